@@ -1,0 +1,1 @@
+"""Flower apps and benchmarks built on the public names of shuffle-fl."""
