@@ -1,0 +1,68 @@
+"""Turn the text after --columns into column positions."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from ._errors import TableError, counted, shown
+
+_RANGE = re.compile(r"([0-9]{1,18})(?:\s*(-)\s*([0-9]{1,18})?)?")
+
+
+def select_columns(
+    columns: str | None, names: Sequence[str] | None, width: int, notes: list[str]
+) -> list[int]:
+    """Return positions from 0, in the order asked for."""
+    if columns is None:
+        return list(range(width))
+    try:
+        items = [item.strip() for item in next(csv.reader([columns], skipinitialspace=True))]
+    except csv.Error:
+        items = []
+    if not items or not all(items):
+        raise TableError(f"--columns {shown(columns)} is not a list such as 1-3,7,age; correct it")
+    positions: list[int] = []
+    for item in items:
+        if span := _RANGE.fullmatch(item):
+            positions += _numbered(span, names or (), width, notes)
+        else:
+            positions.append(_named(item, names))
+        if len(positions) > width:
+            break
+    position, times = Counter(positions).most_common(1)[0]
+    if times > 1:
+        raise TableError(f"--columns picks column {position + 1} twice; list it once")
+    return positions
+
+
+def _numbered(span: re.Match[str], names: Sequence[str], width: int, notes: list[str]) -> range:
+    item, first = span[0], int(span[1])
+    last = int(span[3] or width) if span[2] else first
+    namesake = names.index(item) + 1 if item in names else None
+    aside = f"the column named {shown(item)} is number {namesake}"
+    if not 1 <= first <= last <= width:
+        fix = aside if namesake else f"use numbers from 1 to {width}, the lower one first"
+        raise TableError(f"--columns {item} does not fit {counted(width, 'column')}; {fix}")
+    if namesake and not first == last == namesake:
+        notes.append(f"took --columns {item} as a position; {aside}")
+    return range(first - 1, last)
+
+
+def _named(item: str, names: Sequence[str] | None) -> int:
+    if names is None:
+        raise TableError(
+            f"--columns names {shown(item)}, but the table has no header; use column numbers"
+        )
+    found = [at for at, name in enumerate(names) if name == item] or [
+        at for at, name in enumerate(names) if name.casefold() == item.casefold()
+    ]
+    if not found:
+        known = ", ".join(map(shown, names[:8])) + (", ..." if len(names) > 8 else "")
+        raise TableError(f"no column is named {shown(item)}; give --columns a number or {known}")
+    if len(found) > 1:
+        raise TableError(
+            f"columns {found[0] + 1} and {found[1] + 1} are both named {shown(item)}; "
+            "give --columns the number"
+        )
+    return found[0]
