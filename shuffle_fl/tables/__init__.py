@@ -1,4 +1,4 @@
-"""Read a table of numbers from a text or .npy file, or say which cell is wrong and how to fix it."""
+"""Read a table of numbers from a text or .npy file, or say what is wrong and how to fix it."""
 
 from ._errors import TableError
 from ._reader import Table, open_table, read_table

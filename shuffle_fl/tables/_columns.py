@@ -2,10 +2,12 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
 from ._errors import TableError, counted, shown
+from ._lines import repaired
 
 _RANGE = re.compile(r"([0-9]{1,18})(?:\s*(-)\s*([0-9]{1,18})?)?")
 
@@ -17,7 +19,9 @@ def select_columns(
     if columns is None:
         return list(range(width))
     try:
-        items = [item.strip() for item in next(csv.reader([columns], skipinitialspace=True))]
+        items = [
+            item.strip() for item in next(csv.reader([repaired(columns)], skipinitialspace=True))
+        ]
     except csv.Error:
         items = []
     if not items or not all(items):
@@ -55,7 +59,7 @@ def _named(item: str, names: Sequence[str] | None) -> int:
             f"--columns names {shown(item)}, but the table has no header; use column numbers"
         )
     found = [at for at, name in enumerate(names) if name == item] or [
-        at for at, name in enumerate(names) if name.casefold() == item.casefold()
+        at for at, name in enumerate(names) if _folded(name) == _folded(item)
     ]
     if not found:
         known = ", ".join(map(shown, names[:8])) + (", ..." if len(names) > 8 else "")
@@ -66,3 +70,8 @@ def _named(item: str, names: Sequence[str] | None) -> int:
             "give --columns the number"
         )
     return found[0]
+
+
+def _folded(name: str) -> str:
+    """Hide differences of case, and of how an accent is stored."""
+    return unicodedata.normalize("NFC", name).casefold()

@@ -64,8 +64,7 @@ def is_index_column(top: Top) -> bool:
     if not top.header or top.width < 2 or top.header.cells[0].strip() not in ("", "Unnamed: 0"):
         return False
     labels = [row.cells[0] for row in top.data]
-    whole = all(map(_WHOLE.fullmatch, labels))
-    if (whole and len(set(labels)) == len(labels)) or not any(map(is_number, labels)):
+    if _are_row_numbers(labels) or not any(map(is_number, labels)):
         return True
     raise TableError(
         f"line {top.header.line}, column 1 has no name and could be an index or data; "
@@ -110,9 +109,16 @@ class _Shape:
         full = [at for at in named if all(map(str.strip, above[at].cells[1 : self.used]))]
         for at in full:
             # Whatever follows the header is data, unless a gap shows that this was a title.
-            if at == full[-1] or not self._gap_below(above[at]):
+            if at == full[-1]:
                 return at
-        return next((at for at in named if above[at].used > 1 and at == len(above) - 1), None)
+            if not self._gap_below(above[at]):
+                if at + 1 in full and self._numeric:
+                    self._refuse_words(above[at + 1], f"--skip-lines {_last_line(above[at])}")
+                return at
+        # With names missing and text in the first column, this may as well be a broken row.
+        if named and named[-1] == len(above) - 1 and above[-1].used > 1 and 0 in self._numeric:
+            return named[-1]
+        return None
 
     def header_in_comment(self, comment: Row) -> Row | None:
         """numpy.savetxt writes its header as a comment."""
@@ -140,12 +146,13 @@ class _Shape:
         cells = [cell for cell in first.cells if is_number(cell)]
         if not below or not cells or not all(map(_WHOLE.fullmatch, cells)):
             return False
-        start, count = int(cells[0]), len(cells)
+        start, count = int(cells[0].strip()), len(cells)
         if [cell.strip() for cell in cells] != [str(start + step) for step in range(count)]:
             return False
         if start == 0 and not first.cells[0].strip() and self.fits(first):
             labels = [row.cells[0].strip() for row in below]
-            if labels == [str(label) for label in range(len(labels))]:
+            in_order = labels == [str(label) for label in range(len(labels))]
+            if in_order or (count >= 3 and _are_row_numbers(labels)):
                 return True
         whole = [bool(_WHOLE.fullmatch(c)) for row in below for c in row.cells if is_number(c)]
         if start == 0 and count >= 3 and count == self.used and not any(whole):
@@ -163,16 +170,21 @@ class _Shape:
 
     def check_first_row(self, row: Row) -> None:
         """A word above numbers is a sign of a header, even in a column that nobody asked for."""
-        if not self.fits(row):
-            if is_word(row.cells[0]) and not any(map(is_number, row.cells)):
-                raise self.misfit(row)
-            return
+        if self.fits(row):
+            self._refuse_words(row, "--header")
+        elif any(map(str.isalpha, row.text[0])) and not any(map(is_number, row.cells)):
+            raise self.misfit(row)
+
+    def _refuse_words(self, row: Row, header_option: str) -> None:
+        has_numbers = any(map(is_number, row.cells))
         for column in sorted(self._numeric):
-            if is_word(cell := row.cells[column]):
+            cell = row.cells[column]
+            # Labels such as 2024-01 are no words, but they stand in a row with no number.
+            if is_word(cell) or (not has_numbers and any(map(str.isdigit, cell))):
                 raise TableError(
                     f"line {row.line}, column {column + 1}: {shown(repaired(cell))} is not a "
-                    f"number; correct it, pass --header if the line names the columns, "
-                    f"or --skip-lines {_last_line(row)} if it is a title"
+                    f"number; correct it, pass {header_option} if this line names the columns, "
+                    "or delete the line"
                 )
 
     def _is_data(self, row: Row) -> bool:
@@ -197,6 +209,10 @@ class _Shape:
 
     def _gap_below(self, row: Row) -> bool:
         return all(other.line != _last_line(row) + 1 for other in self._rows)
+
+
+def _are_row_numbers(labels: list[str]) -> bool:
+    return all(map(_WHOLE.fullmatch, labels)) and len(set(labels)) == len(labels)
 
 
 def _is_comment(row: Row) -> bool:

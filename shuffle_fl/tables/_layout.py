@@ -8,12 +8,13 @@ from ._columns import select_columns
 from ._delimiter import check_comma_pairs, declared_delimiter, detect_delimiter
 from ._errors import TableError, counted, shown
 from ._header import NO_ROWS, Top, is_index_column, split_top
+from ._limits import MAX_LINE_CHARS
 from ._lines import Lines, repaired
 from ._numbers import NumberFormat
 from ._options import Options
 from ._rows import Row, split_rows
 
-_SAMPLE_LINES = 1000
+_SAMPLE_LINES = 2000
 _SAMPLE_CHARS = 250_000
 _SAMPLE_LONG_LINES = 4  # enough for a title, a header and data, however wide they are
 
@@ -45,13 +46,17 @@ def detect_layout(lines: Lines, options: Options, notes: list[str]) -> Layout:
     guessed_comma = delimiter == "," and not (options.delimiter or declared)
     if guessed_comma and options.decimal == "," and not any('"' in line for line in sample):
         delimiter = ";"  # a comma outside quotes cannot be both, so there is one column
+        notes.append("read one number a line, since the comma is the decimal mark")
     rows = _sample_rows(sample, lines, delimiter, start)
     top = split_top([row for row in rows if not row.is_blank], delimiter, options.header)
     lines.put_back([line for row in rows if row.line >= top.data[0].line for line in row.text])
 
     names = _note_top(top, notes)
-    if guessed_comma and not options.decimal and not top.header:
-        check_comma_pairs(top.data, bool(top.titles), notes)
+    if guessed_comma and not options.decimal and (top.titles or not top.header):
+        # What passed for a title may be the header of a single column.
+        check_comma_pairs(
+            [top.header, *top.data] if top.header else top.data, bool(top.titles), notes
+        )
     selected = select_columns(options.columns, names, top.width, notes)
     if options.columns is None and is_index_column(top):
         selected = selected[1:]
@@ -69,13 +74,11 @@ def detect_layout(lines: Lines, options: Options, notes: list[str]) -> Layout:
 
 def _sample(lines: Lines) -> Iterator[str]:
     chars = filled = 0
-    for line in lines:
+    for line in islice(lines, _SAMPLE_LINES):
         yield line
-        chars += len(line) + 1
+        chars += len(line)
         filled += bool(line.strip())
-        if filled >= _SAMPLE_LINES:
-            return
-        if chars >= _SAMPLE_CHARS and (filled >= _SAMPLE_LONG_LINES or not line.strip()):
+        if chars >= (_SAMPLE_CHARS if filled >= _SAMPLE_LONG_LINES else 4 * MAX_LINE_CHARS):
             return
 
 

@@ -56,7 +56,11 @@ def repaired(text: str) -> str:
     try:
         text.encode()
     except UnicodeEncodeError:
-        return text.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+        data = text.encode(errors="surrogateescape")
+        try:
+            return data.decode()  # a command-line argument under an ASCII locale
+        except UnicodeDecodeError:
+            return data.decode("cp1252", errors="replace")
     return text
 
 
