@@ -1,0 +1,10 @@
+"""Type names for arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+AnyArray = NDArray[Any]

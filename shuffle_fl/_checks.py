@@ -1,0 +1,86 @@
+"""Argument checks. Each returns a plain Python value or raises an error that names the argument."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+MAX_CLIENTS = 10**9
+MAX_REPORTS = 10**7
+MAX_K = 255
+MIN_DELTA = 1e-100
+
+
+def finite(name: str, value: object) -> float:
+    try:
+        if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise ValueError(f"{name} must be a finite number, not {value!r}")
+
+
+def positive(name: str, value: object) -> float:
+    number = finite(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be greater than 0, not {value!r}")
+    return number
+
+
+def probability(name: str, value: object) -> float:
+    number = finite(name, value)
+    if not 0 <= number <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, not {value!r}")
+    return number
+
+
+def delta(name: str, value: object) -> float:
+    number = finite(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must be strictly between 0 and 1, not {value!r}")
+    if number < MIN_DELTA:
+        raise ValueError(f"{name} must be at least {MIN_DELTA}, not {value!r}")
+    return number
+
+
+def whole(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, float) and value.is_integer():  # so that 1e6 clients is accepted
+        value = int(value)
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {int(value):,}")
+    return int(value)
+
+
+def whole_or_auto(name: str, value: object, *, most: int) -> int | None:
+    """Return None for "auto"."""
+    if not isinstance(value, str):
+        return whole(name, value, most=most)
+    if value != "auto":
+        raise ValueError(f'{name} must be a whole number or "auto", not {value!r}')
+    return None
+
+
+def optional_whole(name: str, value: object, *, least: int = 1) -> int | None:
+    return None if value is None else whole(name, value, least=least)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return value
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def names(name: str, value: object) -> tuple[str, ...]:
+    """Accept one string or a collection of them."""
+    if isinstance(value, str):
+        return (value,)
+    if not isinstance(value, Collection) or not all(isinstance(item, str) for item in value):
+        raise ValueError(f"{name} must be a string or a list of strings, not {value!r}")
+    return tuple(sorted(value))
