@@ -1,0 +1,31 @@
+"""Private federated learning for Flower in the shuffle model.
+
+The names here need neither Flower nor torch. They load on first use, so that the command line
+starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._accounting.exact import calibrate, epsilon
+    from ._mean import PrivateMean, private_mean
+
+__all__ = ["PrivateMean", "calibrate", "epsilon", "private_mean"]
+
+_HOMES = {
+    "calibrate": "._accounting.exact",
+    "epsilon": "._accounting.exact",
+    "PrivateMean": "._mean",
+    "private_mean": "._mean",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

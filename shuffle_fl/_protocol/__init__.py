@@ -1,0 +1,1 @@
+"""The protocol as pure functions on arrays. See docs/protocol.md."""

@@ -1,0 +1,114 @@
+"""From updates to reports, and from shuffled reports to the mean update. One client is a block of
+one."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from . import bounding, fourier, randomizer, rotation
+from .geometry import Geometry
+from .plan import Plan
+from .randomness import Coins
+from .reports import Reports, Shuffle
+
+_CHUNK_NUMBERS = 2**19  # keeps a chunk's passes in the processor's cache
+_CHUNK_ROWS = 2**14
+
+
+def encode(blocks: Iterable[Floats], plan: Plan, server_round: int, coins: Coins) -> Reports:
+    """Return the reports of clients whose flat updates are the rows of `blocks`.
+
+    A row that is not finite is reported as the zero update.
+    """
+    geometry = plan.geometry
+    flips = _flips(plan, server_round)
+    per_row = min(plan.t, 8 * geometry.coordinates) + (0 if _is_box(geometry) else geometry.d)
+    step = min(max(1, _CHUNK_NUMBERS // per_row), _CHUNK_ROWS)
+    merged = Shuffle(plan.cells)
+    for block in blocks:
+        for start in range(0, len(block), step):
+            rows = block[start : start + step]
+            # Under an app's np.seterr, extreme data would raise, and the server would see that.
+            with np.errstate(all="ignore"):
+                reports = randomizer.randomize(
+                    _unit_values(rows, geometry, flips),
+                    clients=len(rows),
+                    coordinates=geometry.coordinates,
+                    k=plan.k,
+                    t=plan.t,
+                    gamma=plan.gamma,
+                    coins=coins,
+                )
+            merged.add(reports)
+    return merged.histogram()
+
+
+def decode(reports: Reports, plan: Plan, server_round: int) -> Floats:
+    """Return the estimate of the mean flat update."""
+    geometry = plan.geometry
+    vector = randomizer.debias(
+        reports, coordinates=geometry.coordinates, k=plan.k, t=plan.t, gamma=plan.gamma
+    )
+    vector *= 2 * geometry.limit
+    flips = _flips(plan, server_round)
+    if flips is not None:
+        vector = rotation.unrotate(vector, flips)
+    if geometry.bands is not None:
+        vector = fourier.restore(vector, geometry.bands)
+    vector += geometry.center
+    return vector
+
+
+def predicted_mse(geometry: Geometry, *, clients: int, k: int, t: int, gamma: float) -> float:
+    """Bound the expected squared l2 error of `decode`, clipping and truncation aside."""
+    width = 2 * geometry.limit
+    variance = randomizer.variance_bound(
+        clients=clients,
+        coordinates=geometry.coordinates,
+        k=k,
+        t=t,
+        gamma=gamma,
+        mean_square=(geometry.radius / width) ** 2 / geometry.coordinates,
+    )
+    return geometry.kept * width * width * variance
+
+
+def _flips(plan: Plan, server_round: int) -> Ints | None:
+    if not plan.geometry.rotates:
+        return None
+    return rotation.signs(plan.rotation_seed, server_round, plan.geometry.kept)
+
+
+def _is_box(geometry: Geometry) -> bool:
+    """Whether a reported value depends on its own entry alone."""
+    return geometry.norm == "linf" and not geometry.normalize and geometry.bands is None
+
+
+def _unit_values(rows: Floats, geometry: Geometry, flips: Ints | None) -> randomizer.UnitValues:
+    """Truncate, bound and rotate. Scaling is left for the few entries that get sampled."""
+    if _is_box(geometry):
+        factors, center = bounding.finite_rows(rows).astype(float), geometry.center
+    else:
+        rows, factors = _bounded(rows - geometry.center if geometry.center else rows, geometry)
+        rows, center = rows if flips is None else rotation.rotate(rows, flips), 0.0
+
+    def values(clients: Ints, coordinates: Ints) -> Floats:
+        scaled = (rows[clients, coordinates].astype(np.float64) - center) * factors[clients]
+        return np.where(np.isnan(scaled), 0.5, 0.5 + scaled / (2 * geometry.limit))
+
+    return values
+
+
+def _bounded(rows: Floats, geometry: Geometry) -> tuple[Floats, Floats]:
+    """Return rows and factors whose products are the truncated, bounded updates."""
+    rows, magnitudes, sizes = bounding.tame(rows)
+    if geometry.bands is not None:
+        rows = fourier.truncate(rows, geometry.bands)
+    if geometry.norm == "linf" and not geometry.normalize:
+        return rows, magnitudes  # the randomizer clamps each coordinate to the box
+    if geometry.norm != "l2" or geometry.bands is not None:
+        sizes = bounding.norms(rows, geometry.norm)
+    return rows, bounding.scales(
+        sizes, magnitudes, bound=geometry.clipping_norm, normalize=geometry.normalize
+    )

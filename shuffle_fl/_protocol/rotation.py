@@ -1,0 +1,40 @@
+"""Public random signs and a cosine transform, which spread a vector evenly over its coordinates."""
+
+import hashlib
+
+import numpy as np
+from scipy import fft
+
+from .._arrays import Floats, Ints
+
+
+def padded_length(length: int) -> int:
+    """The least 2^a 3^b 5^c from `length` up. scipy's own choice may differ between versions."""
+    best = 1 << (length - 1).bit_length()
+    fives = 1
+    while fives < best:
+        odd = fives
+        while odd < best:
+            best = min(best, odd << (-(-length // odd) - 1).bit_length())
+            odd *= 3
+        fives *= 5
+    return best
+
+
+def signs(seed: str, server_round: int, length: int) -> Ints:
+    """Expand the seed with a fixed hash, so that every numpy version gets the same signs."""
+    stream = hashlib.shake_128(f"shuffle-fl signs/{seed}/{server_round}".encode())
+    bits = np.unpackbits(np.frombuffer(stream.digest((length + 7) // 8), np.uint8), count=length)
+    return 1 - 2 * bits.view(np.int8)
+
+
+def rotate(rows: Floats, flips: Ints) -> Floats:
+    padded = np.zeros((len(rows), padded_length(len(flips))), rows.dtype)
+    np.multiply(rows, flips, out=padded[:, : len(flips)])
+    rotated: Floats = fft.dct(padded, norm="ortho", overwrite_x=True)
+    return rotated
+
+
+def unrotate(vector: Floats, flips: Ints) -> Floats:
+    restored: Floats = fft.idct(vector, norm="ortho")[: len(flips)] * flips
+    return restored
