@@ -1,0 +1,70 @@
+"""A simulated node that answers for many clients at once."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+from flwr.app import Context, Message
+from numpy.typing import ArrayLike
+
+from .. import _records
+from .._arrays import Floats
+from .._log import logger
+from .._protocol.bounding import finite_rows
+from .._protocol.encoder import encode
+from .._protocol.layout import Layout, flatten_block
+from .._protocol.randomness import coins_for
+from .._protocol.reports import pack
+from .._update import Mismatch, check_arrays
+
+Updates = Mapping[str, ArrayLike]
+
+
+def block_reply(
+    message: Message,
+    context: Context,
+    *,
+    updates: Updates | Iterable[Updates],
+    seed: int | None = None,
+) -> Message:
+    """Reply to a train message with the reports of a block of simulated clients.
+
+    Return this from the train function of an app that has no `ShuffleMod`, and give the strategy
+    ``block_size=``. The encoder is the mod's, but none of the mod's guards apply.
+
+    Parameters
+    ----------
+    updates : mapping, or iterable of mappings
+        For each of the model's keys, trained minus received, in the shape (clients, *shape).
+        An iterable gives the block in pieces, which keeps memory flat.
+    seed : int, optional
+        Repeats the noise, which then protects nothing. It is mixed with the round and the node's
+        ``partition-id``, so every node may pass the same one.
+    """
+    try:
+        request = _records.read_request(message.content)
+    except ValueError as error:
+        raise ValueError(
+            f"{error}: block_reply needs a strategy from shuffle_fl, and an app without ShuffleMod"
+        ) from error
+    plan, server_round = request.plan, request.server_round
+    node = int(context.node_config.get("partition-id", context.node_id))
+    pieces = [updates] if isinstance(updates, Mapping) else updates
+    coins = coins_for(seed, (server_round, node))
+    reports = encode(_rows(pieces, plan.geometry.layout), plan, server_round, coins)
+    if not reports.clients:
+        raise ValueError("updates must hold at least one client")
+    return _records.reply_with(pack(reports, plan, server_round), message)
+
+
+def _rows(pieces: Iterable[Updates], layout: Layout) -> Iterator[Floats]:
+    for piece in pieces:
+        if missing := [key for key, _ in layout if key not in piece]:
+            raise Mismatch(f"updates lacks {missing}; the strategy's trainable= can leave keys out")
+        arrays = {key: np.asarray(piece[key]) for key, _ in layout}
+        check_arrays(arrays, layout, lead=arrays[layout[0][0]].shape[:1] or (1,))
+        rows = flatten_block(arrays, layout)
+        if broken := np.count_nonzero(~finite_rows(rows)):
+            logger.error(
+                "%d updates hold NaN or infinity, and are sent as the ZERO UPDATE.", broken
+            )
+        yield rows

@@ -1,0 +1,145 @@
+"""Feed the private average to another strategy, such as a server optimizer."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedProx, FedYogi, Strategy
+from flwr.serverapp.strategy.fedopt import FedOpt
+
+from shuffle_fl import _checks as check
+from shuffle_fl._arrays import AnyArray
+from shuffle_fl._log import logger
+from shuffle_fl._records import view, views
+
+from ._checkpoint import Groups
+from ._rounds import PrivateRounds
+
+_NEED_ONLY_THE_MEAN = (FedAvg, FedAvgM, FedProx, FedAdam, FedYogi, FedAdagrad)
+_MOMENTS = ("m_t", "v_t")
+_MOMENTUM = "momentum_vector"
+
+
+class ShuffleAggregation(PrivateRounds):
+    """Run `strategy` on the private average of clients that use `ShuffleMod`.
+
+    The guarantee and the privacy arguments are those of `ShuffleFedAvg`.
+
+    Parameters
+    ----------
+    strategy : FedAvg, FedAvgM, FedProx, FedAdam, FedYogi or FedAdagrad, or a subclass
+        It samples the nodes. Each round it gets one reply, which holds the average of the
+        aggregated arrays in float64, and no client metrics.
+    evaluate_on_clients : bool, default False
+        Let `strategy` run its client-side evaluation, which is outside the guarantee.
+    """
+
+    def __init__(
+        self,
+        strategy: Strategy,
+        *,
+        epsilon: float,
+        delta: float,
+        clipping_norm: float,
+        evaluate_on_clients: bool = False,
+        **arguments: Any,
+    ) -> None:
+        self._inner = _wrappable(strategy)
+        self._evaluates = check.flag("evaluate_on_clients", evaluate_on_clients)
+        super().__init__(epsilon=epsilon, delta=delta, clipping_norm=clipping_norm, **arguments)
+
+    def summary(self) -> None:
+        """Log both epsilons and the predicted noise, then the wrapped strategy's settings."""
+        self._log_privacy(evaluates=self._evaluates)
+        self._inner.summary()
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Ask nothing, unless `evaluate_on_clients` is set."""
+        if not self._evaluates:
+            return []
+        number = self._earlier_rounds + server_round
+        return self._inner.configure_evaluate(number, arrays, config, grid)
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """As in the wrapped strategy."""
+        if not self._evaluates:
+            return None
+        return self._inner.aggregate_evaluate(self._earlier_rounds + server_round, replies)
+
+    @property
+    def _sampler(self) -> FedAvg:
+        return self._inner
+
+    def _train_messages(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        # The optimizers would move frozen arrays, fail on booleans and underflow in float16.
+        aggregated = _wide({key: view(arrays[key]) for key, _ in self._run.geometry.layout})
+        if isinstance(self._inner, FedAvgM):
+            self._inner.current_arrays = aggregated  # it would keep its own, unrounded copy
+        messages = list(self._inner.configure_train(server_round, aggregated, config, grid))
+        key = self._inner.arrayrecord_key
+        for message in messages:
+            if message.content.get(key) is aggregated:
+                message.content[key] = arrays
+            elif message.content.get(key) is not arrays:
+                raise ValueError("strategy must send every node the arrays that it was given")
+        return messages
+
+    def _step(self, server_round: int, average: dict[str, AnyArray]) -> dict[str, AnyArray]:
+        inner = self._inner
+        content = RecordDict(
+            {
+                inner.arrayrecord_key: _wide(average),
+                "metrics": MetricRecord({inner.weighted_by_key: 1}),
+            }
+        )
+        reply = Message(content, reply_to=Message(RecordDict(), 0, "train"))
+        # The user's function would look for client metrics, and there are none.
+        users, inner.train_metrics_aggr_fn = inner.train_metrics_aggr_fn, lambda *_: MetricRecord()
+        try:
+            arrays, _ = inner.aggregate_train(server_round, [reply])
+        finally:
+            inner.train_metrics_aggr_fn = users
+        return {} if arrays is None else views(arrays)
+
+    def _optimizer_state(self) -> Groups:
+        state = {name: getattr(self._inner, name, None) or {} for name in _MOMENTS}
+        momentum = getattr(self._inner, _MOMENTUM, None) or []
+        return {**state, _MOMENTUM: {str(index): array for index, array in enumerate(momentum)}}
+
+    def _load_optimizer_state(self, state: Groups) -> None:
+        for name, arrays in state.items():
+            if name in (*_MOMENTS, _MOMENTUM) and hasattr(self._inner, name):
+                setattr(self._inner, name, list(arrays.values()) if name == _MOMENTUM else arrays)
+
+
+def _wide(arrays: dict[str, AnyArray]) -> ArrayRecord:
+    """float64, and never 0-d, which turns into a scalar under the optimizers' arithmetic."""
+    return ArrayRecord({key: Array(np.atleast_1d(a).astype(float)) for key, a in arrays.items()})
+
+
+def _wrappable(strategy: Strategy) -> FedAvg:
+    kinds = type(strategy).__mro__
+    flowers = {kind for kind in kinds if kind.__module__.startswith("flwr.")}
+    if isinstance(strategy, PrivateRounds):
+        raise ValueError("strategy is already private; wrap a plain one, such as FedAvg()")
+    if not isinstance(strategy, FedAvg) or flowers - {*_NEED_ONLY_THE_MEAN, FedOpt, Strategy}:
+        raise ValueError(
+            f"strategy cannot be {kinds[0].__name__}: it may need each client's own reply, and "
+            "after the shuffle only their mean exists. Use one of "
+            + ", ".join(kind.__name__ for kind in _NEED_ONLY_THE_MEAN)
+            + " from flwr.serverapp.strategy"
+        )
+    if not type(strategy).aggregate_train.__module__.startswith("flwr."):
+        logger.warning(
+            "%s.aggregate_train will get one reply that holds the average, not each client's.",
+            kinds[0].__name__,
+        )
+    return strategy

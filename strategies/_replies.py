@@ -1,0 +1,79 @@
+"""Sort one round's replies into valid reports and the reasons for dropping the rest."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flwr.serverapp.exception import InconsistentMessageReplies
+
+from shuffle_fl._log import logger
+
+KINDS = ("error", "plain", "malformed", "duplicate", "missing")
+_MISSING_MOD = "Add the mod on the clients: ClientApp(mods=[ShuffleMod()]), from shuffle_fl.mod."
+_LOGGED_REASONS = 5
+_REASON_LENGTH = 300
+
+
+class Reply(NamedTuple):
+    """A reply from either of Flower's APIs."""
+
+    node: Hashable
+    """None for an error that the older API does not attribute."""
+    payload: object = None
+    has_arrays: bool = False
+    error: str | None = None
+
+
+@dataclass
+class Screening:
+    accepted: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    reasons: Counter[str] = field(default_factory=Counter)
+
+    def drop(self, kind: str, reason: str, count: int = 1) -> None:
+        if count:
+            self.dropped[kind] += count
+            self.reasons[reason] += count
+
+    def log(self) -> None:
+        for reason, count in self.reasons.most_common(_LOGGED_REASONS):
+            logger.warning("Dropped %d of the replies: %s", count, reason)
+
+
+def screen(
+    replies: Iterable[Reply], asked: Collection[Hashable], accept: Callable[[object], None]
+) -> Screening:
+    """Pass one payload of each node that was asked to `accept`, which may raise ValueError."""
+    result = Screening()
+    heard: set[Hashable] = set()
+    counted: set[Hashable] = set()
+    unattributed = 0
+    for node, payload, has_arrays, error in replies:
+        heard.add(node)
+        unattributed += node is None
+        if error is not None:
+            result.drop("error", f"the error {error[:_REASON_LENGTH]!r}")
+        elif node not in asked:
+            result.drop("malformed", "from a node that was not asked")
+        elif node in counted:
+            result.drop("duplicate", "a second reply from one node")
+        elif has_arrays and payload is None:
+            result.drop("plain", f"a plain update, which is not private. {_MISSING_MOD}")
+        elif has_arrays:
+            result.drop("malformed", "holding arrays beside its reports")
+        else:
+            try:
+                accept(payload)
+                counted.add(node)
+            except ValueError as problem:
+                result.drop("malformed", str(problem))
+    result.accepted = len(counted)
+    silent = sum(node not in heard for node in asked) - unattributed
+    result.drop("missing", "they never came", max(silent, 0))
+    if result.dropped["plain"] and not counted:
+        raise InconsistentMessageReplies(
+            f"{result.dropped['plain']} clients sent plain updates and none sent reports. "
+            + _MISSING_MOD
+        )
+    return result

@@ -1,0 +1,134 @@
+"""One private run, round by round. Every strategy drives this, whichever API it serves."""
+
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass
+
+from flwr.app import Array, ArrayRecord
+
+from shuffle_fl import _checks as check
+from shuffle_fl._arrays import AnyArray
+from shuffle_fl._log import logger
+from shuffle_fl._protocol.encoder import decode
+from shuffle_fl._protocol.geometry import Geometry
+from shuffle_fl._protocol.reports import Shuffle, Unpacker, upload_bytes
+from shuffle_fl._records import Request, views
+
+from ._budget import Budget
+from ._checkpoint import Checkpoint, Groups
+from ._model import layout_of, moved
+from ._replies import KINDS, Reply, screen
+from ._settings import Settings
+from ._summary import log_summary, predicted_noise
+
+_MODEL = "model"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    average: dict[str, AnyArray] | None
+    """The aggregated arrays plus the mean update, or None if the round released nothing."""
+    metrics: dict[str, int | float]
+
+
+class PrivateRun:
+    """Call `begin`, then `open_round`, `close_round` and `keep` for each round."""
+
+    model: ArrayRecord
+    geometry: Geometry
+
+    def __init__(self, settings: Settings, checkpoint: Checkpoint | None) -> None:
+        self.settings = settings
+        self.budget = Budget(settings, checkpoint)
+        self.rounds = 0
+        self._checkpoint = checkpoint
+        self._latest: ArrayRecord | None = None
+        self._open: tuple[Request, frozenset[Hashable]] | None = None
+        self._first_round = True
+
+    def begin(self, initial: ArrayRecord, rounds: int) -> Groups:
+        """Check the arguments, and set `model` to the latest. Returns the saved optimizer state."""
+        rounds = check.whole("num_rounds", rounds, most=check.MAX_REPORTS)
+        if not isinstance(initial, ArrayRecord):
+            raise ValueError(f"initial_arrays must be an ArrayRecord, not {type(initial).__name__}")
+        geometry = self.settings.geometry(layout_of(initial, self.settings.trainable))
+        self.budget.restore()
+        plan = self.budget.plan
+        if plan is not None and plan.geometry != geometry:
+            raise ValueError("initial_arrays must have the keys and shapes that the run began with")
+        finished_here = self.budget.exhausted and not self.budget.resumed
+        if plan is not None and plan.rounds != rounds and not finished_here:
+            raise ValueError(
+                f"num_rounds was {plan.rounds} and is now {rounds}; a resumed run keeps its total"
+            )
+        saved = self._checkpoint.read_arrays(plan.id) if self._checkpoint and plan else {}
+        if _MODEL in saved:
+            self._latest = ArrayRecord({key: Array(a) for key, a in saved.pop(_MODEL).items()})
+        self.model = initial if self._latest is None else self._latest
+        self.geometry, self.rounds = geometry, plan.rounds if plan else rounds
+        self._first_round = True
+        return saved
+
+    def open_round(self, model: ArrayRecord, nodes: Collection[Hashable]) -> Request:
+        """Spend a round, planning first if need be, and return what to ask of `nodes`."""
+        if len(set(nodes)) < len(nodes):
+            raise ValueError("a node was sampled twice in one round, which would cost it double")
+        sampled = len(nodes) * self.settings.block_size
+        needed = self.budget.cohort_needed(sampled)
+        if self._first_round and sampled < needed:
+            raise ValueError(
+                f"min_cohort is {needed:,} but only {sampled:,} clients were sampled, so no round "
+                "could release anything. Connect more nodes and wait for them with "
+                "min_available_nodes, sample a larger fraction, or start a run with a lower "
+                "min_cohort."
+            )
+        plan = self.budget.plan
+        if plan is None:
+            plan = self.budget.make_plan(self.geometry, rounds=self.rounds, sampled=sampled)
+            log_summary(self.settings, plan)
+        request = self.budget.spend_round(plan)
+        if self._first_round and self._latest is None:
+            self.keep(model, {})  # so that a run killed in its first round resumes from this model
+        self.model, self._open, self._first_round = model, (request, frozenset(nodes)), False
+        return request
+
+    def close_round(self, replies: Iterable[Reply]) -> Outcome:
+        """Release the open round, once: two releases could be subtracted from each other."""
+        if self._open is None:
+            raise RuntimeError("no round is open; each round is aggregated once")
+        (request, asked), self._open = self._open, None
+        plan, server_round = request.plan, request.server_round
+        unpack = Unpacker(plan, server_round, max_clients=self.settings.block_size)
+        shuffle = Shuffle(plan.cells)
+        screening = screen(replies, asked, lambda payload: shuffle.add(unpack(payload)))
+        screening.log()
+        cohort, average = shuffle.clients, None
+        if cohort >= plan.min_cohort:
+            update = decode(shuffle.histogram(), plan, server_round)
+            average = moved(self.model, update, plan.geometry.layout)
+        else:
+            logger.warning(
+                "Round %d releases nothing and keeps the model: %d valid clients, min_cohort %d.",
+                server_round,
+                cohort,
+                plan.min_cohort,
+            )
+        metrics = {
+            "cohort": cohort,
+            "released": int(average is not None),
+            "epsilon": plan.epsilon(rounds=server_round),
+            "local_epsilon": plan.epsilon(rounds=server_round, local=True),
+            "delta": plan.delta,
+            "predicted_noise": 0.0 if average is None else predicted_noise(plan, cohort),
+            "upload_bytes": upload_bytes(plan),
+            "gamma": plan.gamma,
+            "k": plan.k,
+            "t": plan.t,
+            **{f"dropped_{kind}": screening.dropped[kind] for kind in KINDS},
+        }
+        return Outcome(average, metrics)
+
+    def keep(self, model: ArrayRecord, optimizer: Groups) -> None:
+        """Make `model` the one that a later `begin` continues from."""
+        self.model = self._latest = model
+        if self._checkpoint and self.budget.plan:
+            self._checkpoint.write_arrays(self.budget.plan.id, {_MODEL: views(model), **optimizer})

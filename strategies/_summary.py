@@ -1,0 +1,51 @@
+"""Tell the user what a plan guarantees, against whom, and whether it can learn anything."""
+
+import math
+from decimal import ROUND_CEILING, Context
+
+from shuffle_fl._log import logger
+from shuffle_fl._protocol.encoder import predicted_mse
+from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._protocol.reports import upload_bytes
+
+from ._settings import Settings
+
+
+def predicted_noise(plan: Plan, cohort: int) -> float:
+    """The root of the expected squared l2 error in one round's mean update, at worst."""
+    mse = predicted_mse(plan.geometry, clients=cohort, k=plan.k, t=plan.t, gamma=plan.gamma)
+    return math.sqrt(mse)
+
+
+def log_summary(settings: Settings, plan: Plan | None) -> None:
+    logger.info("\t├──> Privacy for the whole run, at delta %g:", settings.delta)
+    logger.info("\t│\t├── Against whoever sees the model: epsilon %g", settings.epsilon)
+    if plan is None:
+        logger.info("\t│\t└── Against this server: only the local epsilon, known in round 1")
+        return
+    logger.info(
+        "\t│\t├── Against this server, which sees each client's reports: local epsilon %s",
+        _rounded_up(plan.epsilon(local=True)),
+    )
+    logger.info("\t│\t└── The first assumes %d honest clients in a round", plan.min_cohort)
+    geometry = plan.geometry
+    ratio = predicted_noise(plan, plan.min_cohort) / geometry.radius
+    logger.info("\t├──> Plan %s, for %d rounds:", plan.id, plan.rounds)
+    logger.info("\t│\t├── gamma %.4g | k %d | t %d", plan.gamma, plan.k, plan.t)
+    logger.info("\t│\t├── %d parameters, %d numbers kept", geometry.d, geometry.kept)
+    logger.info("\t│\t├── Upload: %d bytes a client and round", upload_bytes(plan))
+    logger.info("\t│\t└── Predicted noise: %.3g times the largest update", ratio)
+    if ratio > 1:
+        logger.warning(
+            "The noise will swamp the update: with %d clients it is %.3g times the largest update "
+            "that clipping allows. Use more clients (a simulation can host thousands with "
+            "LocalGrid and block_size=), %sfewer parameters (trainable= or m=), fewer rounds or a "
+            "larger epsilon.",
+            plan.min_cohort,
+            ratio,
+            "" if settings.t == "auto" else 't="auto", ',
+        )
+
+
+def _rounded_up(epsilon: float) -> str:
+    return f"{Context(prec=4, rounding=ROUND_CEILING).create_decimal(epsilon):f}"

@@ -1,0 +1,78 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from shuffle_fl._protocol.plan import parse_plan
+from shuffle_fl._protocol.reports import Reports, Shuffle, Unpacker, pack
+from tests.flower import plan_for
+
+
+def as_counts(reports, cells):
+    return reports.values if reports.counted else np.bincount(reports.values, minlength=cells)
+
+
+@given(st.sampled_from([2, 200, 40_000]), st.sampled_from([1, 3, 300, 70_000]), st.integers(1, 3))
+def test_reports_survive_the_wire(d, t, clients):
+    plan = plan_for((("w", (d,)),), t=t)
+    cells = np.random.default_rng(0).integers(plan.cells, size=clients * t)
+    back = Unpacker(plan, 2, max_clients=3)(pack(Reports(clients, cells, False), plan, 2))
+    assert back.clients == clients
+    np.testing.assert_array_equal(as_counts(back, plan.cells), np.bincount(cells, None, plan.cells))
+
+
+@given(st.lists(st.lists(st.integers(0, 9), min_size=1), min_size=1), st.randoms())
+def test_the_shuffle_keeps_neither_order_nor_grouping(groups, random):
+    cells = [cell for group in groups for cell in group]
+    random.shuffle(cells)
+    grouped, single = Shuffle(10), Shuffle(10)
+    for group in groups:
+        grouped.add(Reports(1, np.array(group), False))
+    single.add(Reports(len(groups), np.array(cells), False))
+    np.testing.assert_array_equal(grouped.histogram().values, single.histogram().values)
+    np.testing.assert_array_equal(as_counts(single.histogram(), 10), np.bincount(cells, None, 10))
+
+
+def test_counts_that_do_not_add_up_to_t_are_refused():
+    plan = plan_for(t=100)
+    for counts in ([99, 0, 0, 0, 0, 0, 0, 0], [100, 100, 100, 56, 0, 0, 0, 0]):
+        with pytest.raises(ValueError, match="wrong number"):
+            Unpacker(plan, 1)(pack(Reports(1, np.array(counts), True), plan, 1))
+
+
+def test_a_plan_survives_its_text():
+    plan = plan_for((("a", ()), ("é b", (2, 3))), geometry={"m": 4}, gamma=1 / 3)
+    assert parse_plan(plan.text) == plan
+    assert parse_plan(plan.text).digest == plan.digest
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"version": 2},
+        {"gamma": -0.1},
+        {"gamma": float("nan")},
+        {"k": 0},
+        {"k": 1.0},
+        {"t": 10**9},
+        {"min_cohort": True},
+        {"delta": 1},
+        {"id": "../x"},
+        {"geometry": []},
+        {"geometry": {"layout": [["w", [10**12]]], "clipping_norm": 1}},
+        {"geometry": {"layout": [["w", [2]], ["w", [2]]], "clipping_norm": 1}},
+        {"seed": 0},
+    ],
+    ids=str,
+)
+def test_a_bad_plan_is_refused(change):
+    with pytest.raises(ValueError):
+        parse_plan(json.dumps({**json.loads(plan_for().text), **change}))
+
+
+@pytest.mark.parametrize("text", ["", "[]", "[" * 100_000, b"{}", None], ids=lambda t: str(t)[:5])
+def test_what_is_not_a_plan_is_refused(text):
+    with pytest.raises(ValueError):
+        parse_plan(text)

@@ -1,0 +1,146 @@
+import logging
+import math
+
+import numpy as np
+import pytest
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
+from flwr.clientapp.mod import arrays_size_mod, message_size_mod
+from flwr.serverapp import PrivacySpent
+from flwr.serverapp.exception import InconsistentMessageReplies
+from flwr.serverapp.strategy import FedAvg
+from shuffle_fl.strategies import ShuffleFedAvg
+
+from shuffle_fl import epsilon
+from shuffle_fl.mod import ShuffleMod
+from shuffle_fl.simulation import LocalGrid
+from tests.flower import BUDGET, PRECISE, SpyGrid, app_of, arrays_of, record, shifting, zeros
+
+TARGETS = np.random.default_rng(0).uniform(-0.4, 0.4, (6, 4))
+
+
+def pulling(arrays, context):
+    return {"w": (arrays["w"] + TARGETS[context.node_config["partition-id"]]) / 2}
+
+
+def test_with_little_noise_it_follows_flowers_fedavg():
+    plain = FedAvg(fraction_evaluate=0).start(LocalGrid(app_of(pulling, []), num_nodes=6), zeros())
+    strategy = ShuffleFedAvg(**PRECISE)
+    ours = strategy.start(LocalGrid(app_of(pulling), num_nodes=6), zeros())
+    assert isinstance(strategy, FedAvg)
+    np.testing.assert_allclose(ours.arrays["w"].numpy(), plain.arrays["w"].numpy(), atol=0.025)
+
+
+def test_metrics_and_privacy_spent_are_the_accountants():
+    strategy, grid = ShuffleFedAvg(**BUDGET, t=2), SpyGrid(shifting(0.1), num_nodes=50)
+    assert strategy.privacy_spent().epsilon == 0
+    history = strategy.start(grid, zeros(), 4).train_metrics_clientapp
+    for number, metrics in history.items():
+        spent = {"gamma": metrics["gamma"], "k": 1, "reports": 2 * number, "delta": 1e-6}
+        assert metrics["epsilon"] == epsilon(clients=45, **spent)
+        assert metrics["local_epsilon"] == epsilon(clients=1, **spent)
+        assert (metrics["cohort"], metrics["released"]) == (50, 1)
+    assert strategy.privacy_spent() == PrivacySpent(history[4]["epsilon"], 1e-6, 4, "shuffle-pld")
+    assert 3.96 < history[4]["epsilon"] <= 4
+    assert {message.metadata.message_type for sent in grid.sent for message in sent} == {"train"}
+
+
+def test_the_predicted_noise_is_the_measured_noise():
+    steps = []
+    strategy = ShuffleFedAvg(**BUDGET)
+    history = strategy.start(
+        LocalGrid(shifting(0.0), num_nodes=100),
+        zeros(2000),
+        20,
+        evaluate_fn=lambda _, model: steps.append(model["w"].numpy()),
+    ).train_metrics_clientapp
+    measured = math.sqrt(np.square(np.diff(steps, axis=0)).sum(axis=1).mean())
+    assert measured == pytest.approx(history[1]["predicted_noise"], rel=0.05)
+
+
+def test_the_summary_gives_both_epsilons_and_warns_a_first_try(caplog):
+    with caplog.at_level(logging.INFO):
+        result = ShuffleFedAvg(**BUDGET).start(LocalGrid(shifting(0.1), num_nodes=10), zeros(1000))
+    assert "Against whoever sees the model: epsilon 4" in caplog.text
+    stated = float(caplog.text.split("reports: local epsilon ")[1].split()[0])
+    assert 0 <= stated - result.train_metrics_clientapp[3]["local_epsilon"] < 0.01
+    assert "noise will swamp" in caplog.text
+    assert "Use more clients" in caplog.text
+
+
+def test_no_warning_when_the_noise_is_small(caplog):
+    ShuffleFedAvg(**BUDGET).start(LocalGrid(shifting(0.1), num_nodes=200), zeros(), 1)
+    assert not [entry for entry in caplog.records if entry.levelno >= logging.WARNING]
+
+
+def test_clients_without_the_mod_stop_the_run():
+    with pytest.raises(InconsistentMessageReplies, match=r"ClientApp\(mods=\[ShuffleMod\(\)\]\)"):
+        ShuffleFedAvg(**BUDGET).start(LocalGrid(shifting(0.1, mods=[]), num_nodes=3), zeros())
+
+
+def test_a_server_without_the_strategy_gets_nothing():
+    result = FedAvg().start(LocalGrid(shifting(0.1), num_nodes=3), zeros(), 1)
+    assert not result.arrays
+
+
+def test_fedavgs_arguments_and_config_still_apply():
+    grid, config = SpyGrid(shifting(0.1), num_nodes=40), ConfigRecord({"lr": 0.5})
+    strategy = ShuffleFedAvg(**BUDGET, fraction_train=0.5, configrecord_key="settings")
+    strategy.start(grid, zeros(), 2, train_config=config)
+    assert [len(sent) for sent in grid.sent] == [20, 20]
+    assert dict(grid.sent[1][0].content["settings"]) == {"lr": 0.5, "server-round": 2}
+    assert strategy.state_dict()["plan"]["min_cohort"] == 18
+    assert dict(config) == {"lr": 0.5}
+
+
+def test_other_mods_stack_on_either_side():
+    def stamping(message, context, call_next):
+        answer = call_next(message, context)
+        answer.content["timing"] = MetricRecord({"seconds": 1})
+        return answer
+
+    def doubling(message, context, call_next):
+        answer = call_next(message, context)
+        answer.content["arrays"] = record({"w": 2 * arrays_of(answer.content["arrays"])["w"]})
+        return answer
+
+    mods = [message_size_mod, stamping, ShuffleMod(), doubling, arrays_size_mod]
+    result = ShuffleFedAvg(**PRECISE).start(LocalGrid(shifting(0.1, mods), num_nodes=4), zeros(), 1)
+    np.testing.assert_allclose(result.arrays["w"].numpy(), 0.2, atol=0.025)
+
+
+def test_auto_t_keeps_the_upload_under_64_kib():
+    strategy = ShuffleFedAvg(epsilon=0.05, delta=1e-6, clipping_norm=1, t="auto", min_cohort=10**7)
+    strategy._run.begin(zeros(100_000), 1)
+    plan = strategy._run.budget.make_plan(strategy._run.geometry, rounds=1, sampled=0)
+    assert plan.t <= (65_536 - 21) // 4
+    larger = ShuffleFedAvg(epsilon=8, delta=1e-6, clipping_norm=1, t="auto", min_cohort=10**7)
+    plan = larger._run.budget.make_plan(strategy._run.geometry, rounds=1, sampled=0)
+    assert plan.t == (65_536 - 21) // 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "model", "named"),
+    [
+        ({"epsilon": math.nan}, zeros(), "epsilon"),
+        ({"epsilon": 0}, zeros(), "epsilon"),
+        ({"delta": 1}, zeros(), "delta"),
+        ({"clipping_norm": math.inf}, zeros(), "clipping_norm"),
+        ({"t": 0}, zeros(), "^t "),
+        ({"t": 10**7}, zeros(), "t x rounds"),
+        ({"m": 5}, zeros(), "^m "),
+        ({"norm": "l3"}, zeros(), "norm"),
+        ({"min_cohort": 0}, zeros(), "min_cohort"),
+        ({"min_cohort": 4}, zeros(), "min_cohort is 4 but only 3"),
+        ({"min_available_nodes": 4}, zeros(), "only 3 nodes"),
+        ({"fraction_train": 0}, zeros(), "fraction_train"),
+        ({"trainable": "head.*"}, zeros(), "trainable"),
+        ({}, ArrayRecord(), "initial_arrays"),
+        ({}, record({"count": 3}), "initial_arrays"),
+        ({}, record({"w": [math.nan]}), "initial_arrays"),
+    ],
+)
+def test_bad_parameters_are_named_before_any_client_is_asked(arguments, model, named):
+    grid = SpyGrid(shifting(0.1), num_nodes=3)
+    with pytest.raises(ValueError, match=named):
+        ShuffleFedAvg(**{**BUDGET, **arguments}).start(grid, model)
+    assert not grid.sent
