@@ -1,12 +1,12 @@
 """Tell the user what a plan guarantees, against whom, and whether it can learn anything."""
 
 import math
-from decimal import ROUND_CEILING, Context
 
 from shuffle_fl._log import logger
 from shuffle_fl._protocol.encoder import predicted_mse
 from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._protocol.reports import upload_bytes
+from shuffle_fl._text import rounded_up
 
 from ._settings import Settings
 
@@ -25,7 +25,7 @@ def log_summary(settings: Settings, plan: Plan | None) -> None:
         return
     logger.info(
         "\t│\t├── Against this server, which sees each client's reports: local epsilon %s",
-        _rounded_up(plan.epsilon(local=True)),
+        rounded_up(plan.epsilon(local=True)),
     )
     logger.info("\t│\t└── The first assumes %d honest clients in a round", plan.min_cohort)
     geometry = plan.geometry
@@ -45,7 +45,3 @@ def log_summary(settings: Settings, plan: Plan | None) -> None:
             ratio,
             "" if settings.t == "auto" else 't="auto", ',
         )
-
-
-def _rounded_up(epsilon: float) -> str:
-    return f"{Context(prec=4, rounding=ROUND_CEILING).create_decimal(epsilon):f}"

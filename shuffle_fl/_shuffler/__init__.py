@@ -1,0 +1,1 @@
+"""A shuffler that another party runs. See docs/deployment.md."""

@@ -1,0 +1,8 @@
+"""Numbers as people are shown them."""
+
+from decimal import ROUND_CEILING, Context
+
+
+def rounded_up(epsilon: float) -> str:
+    """Four significant digits, never below the true value."""
+    return f"{Context(prec=4, rounding=ROUND_CEILING).create_decimal(repr(float(epsilon))):f}"
