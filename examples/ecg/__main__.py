@@ -1,0 +1,110 @@
+"""Train a heartbeat classifier by each method, and compare them."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress
+
+from . import download
+from .display import plot_curves, table
+from .ecg_app.beats import InputError
+from .ecg_app.run import Run
+from .ecg_app.server import as_json, check_fits_data
+from .ecg_app.settings import METHODS, Settings
+from .ecg_app.sources import describe
+from .ecg_app.task import load_task
+from .simulate import prepare_process, simulate
+
+DEFAULTS = Settings()
+DEFAULT_METHODS = ("fedavg", "shuffle")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the command line."""
+    arguments = _parser().parse_args(argv)
+    prepare_process()
+    try:
+        _compare(arguments)
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m examples.ecg", description=__doc__)
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--data", metavar="DIR", help="WFDB records or heartbeat CSV files (default: synthetic)")
+    source("--download", action="store_true", help="fetch MIT-BIH from PhysioNet into a cache")
+    add = parser.add_argument
+    add("--method", action="append", choices=METHODS, help="repeatable (default: fedavg, shuffle)")
+    add("--clients", type=int, help=f"one beat each (default: up to {DEFAULTS.clients})")
+    for name, kind, meaning in (
+        ("epsilon", float, "for the whole run, against whoever sees the model"),
+        ("t", _whole_or_auto, "reports from a client in a round, or auto"),
+        ("m", int, "keep this many Fourier coefficients of the update"),
+        ("rounds", int, "every client takes part in each"),
+        ("learning_rate", float, "the server's, in the first round"),
+        ("clipping_norm", float, "the l2 bound on a client's update"),
+        ("seed", int, "repeats a run, whose noise then protects nothing"),
+    ):
+        default = getattr(DEFAULTS, name)
+        shown = "" if default is None else f" (default: {default})"
+        add("--" + name.replace("_", "-"), type=kind, default=default, help=meaning + shown)
+    add("--json", action="store_true", help="print JSON, and no table or plot")
+    add("--output", type=Path, default="results", metavar="DIR", help="for the plot (%(default)s)")
+    return parser
+
+
+def _whole_or_auto(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a whole number or auto, not {text!r}") from None
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    settings = _settings(arguments)
+    if not arguments.json:
+        arguments.output.mkdir(parents=True, exist_ok=True)  # fails before training, if at all
+    methods = dict.fromkeys(arguments.method or DEFAULT_METHODS)
+    runs = [_train(replace(settings, method=name), quiet=arguments.json) for name in methods]
+    if arguments.json:
+        print(as_json(settings.data, runs))
+        return
+    data, plot = describe(settings.data), arguments.output / "ecg-curves.png"
+    Console().print(table(runs, data=escape(data)))
+    plot_curves(runs, data=data, path=plot)
+    print(f"Learning curves: {plot}")
+
+
+def _settings(arguments: argparse.Namespace) -> Settings:
+    """Check the flags before any data is fetched or read, and then against the data."""
+    given = {name: getattr(arguments, name, None) for name in vars(DEFAULTS) if name != "method"}
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    settings = Settings(**chosen)
+    if settings.data == "":
+        raise InputError("data must be a path, not an empty string")
+    if arguments.download:
+        folder = download.download(url=download.URL, folder=download.cache_folder())
+        settings = replace(settings, data=str(folder))
+    if arguments.clients is None:
+        beats = len(load_task(data=settings.data, split=settings.split).clients.labels)
+        settings = replace(settings, clients=min(settings.clients, beats))
+    check_fits_data(settings)
+    return settings
+
+
+def _train(settings: Settings, *, quiet: bool) -> Run:
+    with Progress(console=Console(stderr=True), disable=quiet) as progress:
+        title = escape(f"{settings.method} on {describe(settings.data)}")
+        bar = progress.add_task(title, total=settings.rounds)
+        return simulate(settings, on_round=lambda done: progress.update(bar, completed=done))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Show runs to a person: labels, a table, and learning curves."""
+
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from rich import box
+from rich.table import Table
+
+from .ecg_app.run import Run
+from .ecg_app.settings import DELTA
+
+
+def label(run: Run) -> str:
+    """The method, with the t and m that it used."""
+    options = [f"{name}={value}" for name, value in (("t", run.t), ("m", run.m)) if value]
+    return " ".join([run.method, *options])
+
+
+def epsilon_text(epsilon: float | None) -> str:
+    """Round up to three digits, so that the figure shown still holds."""
+    if epsilon is None:
+        return "none"
+    rounded = Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(epsilon))
+    return f"{rounded.normalize():,f}"
+
+
+def table(runs: Sequence[Run], *, data: str) -> Table:
+    """One row a run."""
+    result = Table(
+        "Method",
+        title=f"{runs[0].clients:,} clients, {runs[0].rounds} rounds, on {data}",
+        caption=f"Epsilon is the run's total, at delta {DELTA:g}, against whoever sees the model "
+        "and against the server. 'none' means no guarantee.",
+        box=box.SIMPLE_HEAD,
+    )
+    for name in ("Accuracy", "Macro-F1", "Epsilon,\nmodel", "Epsilon,\nserver", "Upload", "Time"):
+        result.add_column(name, justify="right")
+    for run in runs:
+        result.add_row(
+            label(run),
+            f"{run.accuracy:.1%}",
+            f"{run.macro_f1:.2f}",
+            epsilon_text(run.epsilon),
+            epsilon_text(run.local_epsilon),
+            f"{run.upload_bytes:,} B",
+            f"{run.seconds:.0f} s",
+        )
+    return result
+
+
+def plot_curves(runs: Sequence[Run], *, data: str, path: Path) -> None:
+    """Save each run's held-out accuracy by round."""
+    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for run in runs:
+        privacy = "no privacy" if run.epsilon is None else f"ε = {epsilon_text(run.epsilon)}"
+        percent = [100 * accuracy for accuracy in run.accuracy_by_round]
+        axes.plot(percent, label=f"{label(run)}, {privacy}")
+    axes.set_title(f"{runs[0].clients:,} clients, on {data}", parse_math=False)
+    axes.set(xlabel="Round", ylabel="Held-out accuracy (%)")
+    # The first rounds' accuracy is near chance, and would squeeze the rest of the curves.
+    axes.set_ylim(max(0, 100 * min(run.accuracy for run in runs) - 15), 100)
+    axes.grid(alpha=0.3)
+    axes.legend(title="ε holds against whoever sees the model", loc="lower right")
+    figure.savefig(path, dpi=110)

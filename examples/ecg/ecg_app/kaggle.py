@@ -1,0 +1,51 @@
+"""Read the CSV files of the ECG Heartbeat Categorization Dataset."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shuffle_fl.tables import TableError, read_table
+
+from .beats import CLASSES, SAMPLE_RATE, WINDOW, Beats, InputError
+
+SAMPLES = 187
+# A row starts at its R peak and lasts this many usual R-R intervals. The rest is zeros.
+INTERVALS_IN_A_ROW = 1.2
+# The next R peak cannot come this soon, so a search for it skips the beat's own.
+REFRACTORY_SAMPLES = 30
+
+
+def read_csv_files(paths: Sequence[Path]) -> Beats:
+    """Pool the rows of all the files."""
+    rows = np.concatenate([_read(path) for path in paths])
+    signal = rows[:, :SAMPLES]
+    length = SAMPLES - np.argmax(signal[:, ::-1] != 0, axis=1)
+    usual = length / INTERVALS_IN_A_ROW
+    after = REFRACTORY_SAMPLES + np.argmax(signal[:, REFRACTORY_SAMPLES:], axis=1)
+    return Beats(
+        waves=signal[:, : WINDOW[-1] + 1],
+        rhythm=np.log(np.column_stack([after / usual, usual / SAMPLE_RATE])),
+        labels=rows[:, SAMPLES].astype(np.int64),
+        people=None,
+    )
+
+
+def _read(path: Path) -> NDArray[np.float64]:
+    try:
+        rows = read_table(path).values
+    except TableError as error:
+        raise InputError(str(error)) from error
+    if rows.shape[1] != SAMPLES + 1:
+        raise InputError(
+            f"{path} has {rows.shape[1]} columns, not {SAMPLES} samples followed by the class"
+        )
+    labels = rows[:, SAMPLES]
+    unknown = np.flatnonzero(~np.isin(labels, range(len(CLASSES))))
+    if len(unknown):
+        raise InputError(
+            f"{path}: beat {unknown[0] + 1} has class {labels[unknown[0]]:g}, "
+            f"not one of 0 to {len(CLASSES) - 1}"
+        )
+    return rows

@@ -1,0 +1,33 @@
+"""What a finished run reports."""
+
+from dataclasses import dataclass
+
+PROTECTED_FROM = {
+    "fedavg": None,
+    "central": "whoever sees the model, not the server",
+    "local": "everyone, the server too",
+    "shuffle": "whoever sees the model; only local_epsilon binds the server",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The last round's scores, and what they cost. docs/ecg.md explains each field."""
+
+    method: str
+    accuracy: float
+    macro_f1: float
+    recall: dict[str, float]
+    epsilon: float | None
+    epsilon_against: str | None
+    local_epsilon: float | None
+    delta: float | None
+    clients: int
+    rounds: int
+    parameters: int
+    t: int | None
+    k: int | None
+    m: int | None
+    upload_bytes: int
+    seconds: float
+    accuracy_by_round: list[float]
