@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ._accounting.exact import calibrate, epsilon
+    from ._forecast import Forecast, forecast
     from ._mean import PrivateMean, private_mean
 
-__all__ = ["PrivateMean", "calibrate", "epsilon", "private_mean"]
+__all__ = ["Forecast", "PrivateMean", "calibrate", "epsilon", "forecast", "private_mean"]
 
 _HOMES = {
     "calibrate": "._accounting.exact",
     "epsilon": "._accounting.exact",
+    "Forecast": "._forecast",
+    "forecast": "._forecast",
     "PrivateMean": "._mean",
     "private_mean": "._mean",
 }

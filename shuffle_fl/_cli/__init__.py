@@ -3,6 +3,7 @@
 Commands import numpy, scipy and Flower inside their functions, so that `--help` answers at once.
 """
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,11 @@ from typing import Annotated
 import click
 import typer
 
+from ._terminal import printable
+from .audit import audit
+from .mean import mean
+from .plan import plan
+
 BAD_INPUT = 2  # 1 is left for a command that ran and found a fault
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
@@ -18,9 +24,12 @@ _PIPE_CLOSED = 141
 app = typer.Typer(
     name="shuffle-fl",
     add_completion=False,
-    rich_markup_mode=None,
+    rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(plan)
+app.command()(mean)
+app.command()(audit)
 
 
 def _print_version(wanted: bool) -> None:
@@ -50,6 +59,8 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Bad input gets one line on standard error."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a result must not be lost to a name's accent
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = app(words, prog_name="shuffle-fl", standalone_mode=False)
         sys.stdout.flush()
@@ -59,8 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Or Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
-    except (click.ClickException, ValueError, OSError, MemoryError) as error:
-        print("error:", " ".join(_cause(error).splitlines()), file=sys.stderr)
+    except (click.ClickException, ValueError, OSError, OverflowError, MemoryError) as error:
+        print("error:", printable(" ".join(_cause(error).splitlines())), file=sys.stderr)
         return BAD_INPUT
     return status if isinstance(status, int) else 0
 
@@ -70,4 +81,6 @@ def _cause(error: Exception) -> str:
         return error.format_message()
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, OverflowError):
+        return "a number is too large to compute with"
     return "not enough memory" if isinstance(error, MemoryError) else str(error)

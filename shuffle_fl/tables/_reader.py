@@ -37,6 +37,7 @@ class TableStream:
             kind = NpyTable if self._source.head.startswith(MAGIC) else TextTable
             table = kind(self._source, options, self._notes)
         self.names = tuple(table.names[at] for at in table.selected) if table.names else None
+        self.column_numbers = tuple(at + 1 for at in table.selected)
         self.width = len(table.selected)
         self._chunks = resources.enter_context(closing(self._read(table)))
         self._started = False
