@@ -13,7 +13,6 @@ from rich.progress import Progress
 
 from . import download
 from .display import plot_curves, table
-from .ecg_app.beats import InputError
 from .ecg_app.run import Run
 from .ecg_app.server import as_json, check_fits_data
 from .ecg_app.settings import METHODS, Settings
@@ -87,8 +86,6 @@ def _settings(arguments: argparse.Namespace) -> Settings:
     given = {name: getattr(arguments, name, None) for name in vars(DEFAULTS) if name != "method"}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     settings = Settings(**chosen)
-    if settings.data == "":
-        raise InputError("data must be a path, not an empty string")
     if arguments.download:
         folder = download.download(url=download.URL, folder=download.cache_folder())
         settings = replace(settings, data=str(folder))

@@ -11,7 +11,7 @@ from .beats import InputError
 
 METHODS = ("fedavg", "central", "local", "shuffle")
 DELTA = 1e-6
-MAX_T = 4096  # for t = "auto": beyond it the simulation slows, and the noise hardly falls
+MAX_T = 2048  # caps t = "auto", to save simulation time
 
 
 @dataclass(frozen=True, kw_only=True)

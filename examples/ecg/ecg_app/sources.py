@@ -19,6 +19,8 @@ def load_beats(data: str | None) -> Beats:
     """Load a folder of WFDB records or of CSV files, or one of either. None is synthetic."""
     if data is None:
         return synthetic_beats()
+    if not data:
+        raise InputError("data must be a path, not an empty string")
     path = Path(data).expanduser()
     if not path.exists():
         raise InputError(f"data: {path} does not exist")

@@ -1,0 +1,1 @@
+"""What privacy costs on the ECG task. See docs/benchmarks.md."""

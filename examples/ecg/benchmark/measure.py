@@ -1,0 +1,63 @@
+"""Tune each row on the validation beats, then test what was chosen."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from rich.console import Console
+from rich.progress import track
+
+from ..ecg_app.settings import Settings
+from ..ecg_app.task import load_task
+from ..simulate import prepare_process, simulate
+from .plan import Row, final_runs
+from .store import Measured, Store
+
+Map = Callable[[Callable[[Settings], None], Sequence[Settings]], Iterable[None]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row's test runs on one split, one a seed."""
+
+    row: Row
+    split: str
+    chosen: Settings
+    results: list[Measured]
+
+
+def measure(
+    rows: Sequence[Row], *, data: str | None, splits: Sequence[str], store: Store, map_: Map = map
+) -> list[Outcome]:
+    """Make the runs that `store` lacks, through `map_`. Tuning is on the split by beat."""
+
+    def complete(runs: list[Settings], title: str) -> dict[Settings, Measured]:
+        lacking = [settings for settings in runs if store.get(settings) is None]
+        done = map_(partial(_run_and_save, store), lacking)
+        for _ in track(done, title, len(lacking), console=Console(stderr=True)):
+            pass
+        return {settings: saved for settings in runs if (saved := store.get(settings))}
+
+    tried = complete([settings for row in rows for settings in row.candidates(data)], "Tuning")
+    chosen = {row: max(row.candidates(data), key=lambda s: tried[s].run.accuracy) for row in rows}
+    finals = {(row, s): final_runs(chosen[row], split=s) for s in splits for row in rows}
+    tested = complete([settings for runs in finals.values() for settings in runs], "Testing")
+    return [
+        Outcome(row, split, chosen[row], [tested[settings] for settings in runs])
+        for (row, split), runs in finals.items()
+    ]
+
+
+def prepare_worker() -> None:
+    """Many rows are meant to drown in noise, so the warning about that is no news."""
+    prepare_process()
+    logging.disable(logging.WARNING)
+
+
+def _run_and_save(store: Store, settings: Settings) -> None:
+    load_task(data=settings.data, split=settings.split)  # reading the data is not timed
+    started = time.process_time()
+    run = simulate(settings)
+    store.put(settings, Measured(run, time.process_time() - started))

@@ -1,0 +1,64 @@
+"""Finished runs, one JSON file each, so that an interrupted benchmark can go on."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from ..ecg_app.beats import Beats, InputError
+from ..ecg_app.run import Run
+from ..ecg_app.settings import Settings
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A run, with processor time, which other work on the machine disturbs less than `seconds`."""
+
+    run: Run
+    cpu_seconds: float
+
+
+def fingerprint(beats: Beats) -> str:
+    """Tell data sets apart by their content, wherever they are kept."""
+    digest = hashlib.sha256()
+    for array in (beats.waves, beats.rhythm, beats.labels):
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Store:
+    """The runs in `folder` on the data whose fingerprint is `data`."""
+
+    folder: Path
+    data: str
+
+    def get(self, settings: Settings) -> Measured | None:
+        """Return the saved run, or None if it has yet to be made."""
+        path = self._path(settings)
+        if not path.exists():
+            return None
+        try:
+            saved = json.loads(path.read_bytes())
+            if saved["version"] != VERSION:
+                raise ValueError(f"it has version {saved['version']!r}, not {VERSION}")
+            return Measured(Run(**saved["run"]), saved["cpu_seconds"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"cannot read {path}; delete it to run it again: {error}") from error
+
+    def put(self, settings: Settings, measured: Measured) -> None:
+        """Save a run, whole or not at all."""
+        path = self._path(settings)
+        content = {"version": VERSION, "settings": self._key(settings), **asdict(measured)}
+        draft = path.with_suffix(".part")
+        draft.write_text(json.dumps(content) + "\n")
+        draft.replace(path)
+
+    def _key(self, settings: Settings) -> dict[str, object]:
+        return {**asdict(settings), "data": self.data}
+
+    def _path(self, settings: Settings) -> Path:
+        digest = hashlib.sha256(json.dumps(self._key(settings), sort_keys=True).encode())
+        return self.folder / f"{settings.method}-{digest.hexdigest()[:16]}.json"
