@@ -93,6 +93,16 @@ class Sandbox:
         command += ["--node-config", node_config]
         self.start(name, command, {"FLWR_HOME": str(self.folder / name)})
 
+    def start_shuffler(
+        self, home: Path, *options: str, port: int | None = None
+    ) -> "tuple[str, subprocess.Popen[bytes]]":
+        """Serve the keys in `home`, and return the URL and the process."""
+        port = port or free_port()
+        command = ["shuffle-fl", "shuffler", "serve", "--dir", str(home), "--port", str(port)]
+        process = self.start("shuffler", [*command, *options])
+        wait_for_port(port, process)
+        return f"{'https' if '--tls-cert' in options else 'http'}://127.0.0.1:{port}", process
+
     def flwr_run(self, app: Path, *arguments: str, timeout: float = 600) -> str:
         """Run a Flower app and return its log. `flwr run` exits 0 even if the run failed."""
         return subprocess.run(

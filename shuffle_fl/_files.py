@@ -1,5 +1,6 @@
-"""Write files so that a crash leaves the old content or the new, never a mixture."""
+"""The small files that the package keeps. A crash leaves the old content or the new, never both."""
 
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import BinaryIO
 
 from filelock import FileLock
 
+PathText = str | os.PathLike[str]
 LOCK_SECONDS = 60
 
 
@@ -35,3 +37,14 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """Read a file that a person may have saved again, as UTF-16 or with a byte-order mark."""
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+        raw = b"" if size > max_bytes else file.read(size or max_bytes + 1)
+    if max(size, len(raw)) > max_bytes:
+        raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes")
+    # What matters in these files is ASCII, so a comment in a code page does no harm.
+    return raw.decode(json.detect_encoding(raw), errors="replace")

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import TypedDict
 
 from . import _checks as check
-from ._files import lock, replacing
+from ._files import lock, read_text, replacing
 from ._protocol.plan import Plan
 
 VERSION = 1
+MAX_BYTES = 2**28
 DEFAULT_MAX_DELTA = 1e-5
 
 
@@ -69,12 +70,11 @@ def charge(ledger: str | None, plan: Plan, server_round: int, caps: Caps) -> str
 
 def charge_file(path: Path, plan: Plan, server_round: int, caps: Caps) -> None:
     """`charge` a ledger that processes share. The round is on disk when this returns."""
-    path = path.expanduser().resolve()
+    path = path.resolve()
     with lock(path):
         try:
-            before = path.read_bytes() if path.exists() else None
-            text = None if before is None else before.decode(json.detect_encoding(before))
-            after = charge(text, plan, server_round, caps)
+            before = read_text(path, MAX_BYTES) if path.exists() else None
+            after = charge(before, plan, server_round, caps)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
         with replacing(path) as file:

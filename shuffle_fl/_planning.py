@@ -15,7 +15,7 @@ from ._protocol.plan import Plan
 from ._protocol.reports import wire_form
 
 AUTO_MAX_REPORTS = 10**6
-AUTO_MAX_UPLOAD = 64 * 1024
+AUTO_MAX_UPLOAD = 64 * 1024 - 1024  # leaves room for a seal and for Flower's records
 AUTO_MAX_K = 15
 _T_SLACK = 1.15
 _K_SLACK = 1.01
@@ -100,7 +100,9 @@ def _auto_k(problem: Problem, t: int, largest: int) -> Tuning:
     return next(tuning for tuning in reversed(tried) if tuning.mse <= _K_SLACK * best)
 
 
-def make_plan(problem: Problem, tuning: Tuning, *, seed: int | None = None) -> Plan:
+def make_plan(
+    problem: Problem, tuning: Tuning, *, seed: int | None = None, sealed: bool = False
+) -> Plan:
     """A seed fixes only the public rotation. The id is always new, so no two runs share one."""
     if seed is None:
         rotation_seed = secrets.token_hex(16)
@@ -116,4 +118,5 @@ def make_plan(problem: Problem, tuning: Tuning, *, seed: int | None = None) -> P
         rounds=problem.rounds,
         min_cohort=problem.clients,
         delta=problem.delta,
+        sealed=sealed,
     )

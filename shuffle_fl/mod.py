@@ -11,12 +11,14 @@ from flwr.common.constant import ErrorCode
 from . import _checks as check
 from . import _ledger, _records
 from ._arrays import Floats
+from ._files import PathText
 from ._log import logger
-from ._policy import PathText, Policy, policy_for
+from ._policy import Policy, check_arguments, policy_for
 from ._protocol.encoder import encode
 from ._protocol.layout import flat_update
 from ._protocol.randomness import SystemCoins
 from ._protocol.reports import pack
+from ._shuffler.envelope import seal
 from ._update import Mismatch, Model, find_model
 
 __all__ = ["ShuffleMod"]
@@ -30,7 +32,9 @@ _NO_PLAN = (
     "ShuffleMod got no valid plan, and never sends a plain update. "
     "The server must use a strategy from shuffle_fl.strategies."
 )
-_MISCONFIGURED = "ShuffleMod cannot use this node's settings or ledger. See the client's log."
+_MISCONFIGURED = "ShuffleMod cannot use this node's settings, keys or ledger. See the client's log."
+_NO_KEY = "The server uses a shuffler, but this node has no shuffler_key to seal reports to."
+_NO_SHUFFLER = "This node only sends sealed reports, so the strategy needs shuffler=."
 _OVER_BUDGET = "ShuffleMod refused the round: the client's privacy budget does not allow it."
 _MISMATCH = "ShuffleMod got arrays whose keys or shapes are not the model's. See the client's log."
 _APP_FAILED = "The ClientApp failed to train. See the client's log."
@@ -49,8 +53,8 @@ class ShuffleMod:
     The plan's shuffled epsilon holds against whoever sees only the shuffled reports. Whoever does
     the shuffle, by default the server, is bound only by the much larger local epsilon.
 
-    List this mod before every mod that reads or changes the trained arrays. The caps and the
-    ledger may also be set in ``node_config``: the stricter cap wins, and its ledger does.
+    List this mod before every mod that reads or changes the trained arrays. The caps, ledger
+    and keys may also be set in ``node_config``: the stricter cap wins, and its ledger and keys do.
 
     Parameters
     ----------
@@ -69,6 +73,12 @@ class ShuffleMod:
     ledger : path, optional
         A file, one for each client, that keeps the totals across runs. Without it they last for
         one Flower run.
+    shuffler_key : str or path, optional
+        A separate shuffler's public key, or its file. Reports are then always sealed to it, and the
+        shuffled epsilon holds against the server too. It needs `max_epsilon`, `max_delta` and an
+        absolute `ledger` path.
+    signing_key : path, optional
+        This client's private key, for a shuffler that keeps a roster.
     """
 
     def __init__(
@@ -80,6 +90,8 @@ class ShuffleMod:
         max_delta: float | None = None,
         max_local_epsilon: float | None = None,
         ledger: PathText | None = None,
+        shuffler_key: PathText | None = None,
+        signing_key: PathText | None = None,
     ) -> None:
         self._allow = check.names("allow", allow)
         if any(_is_train(name) for name in self._allow):
@@ -90,8 +102,10 @@ class ShuffleMod:
             "max_delta": max_delta,
             "max_local_epsilon": max_local_epsilon,
             "ledger": ledger,
+            "shuffler_key": shuffler_key,
+            "signing_key": signing_key,
         }
-        policy_for(self._arguments, {})
+        check_arguments(self._arguments)
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         if message.metadata.message_type in self._allow:
@@ -114,15 +128,26 @@ class ShuffleMod:
             sent = find_model(message.content, request.plan.geometry.layout)
         except ValueError as error:
             raise _Refusal(_NO_PLAN) from error
-        policy = policy_for(self._arguments, context.node_config)
+        try:
+            policy = policy_for(self._arguments, context.node_config)
+        except (OSError, ValueError) as error:
+            raise _Refusal(_MISCONFIGURED) from error
+        if request.plan.sealed != (policy.shuffler_key is not None):
+            reason = _NO_KEY if request.plan.sealed else _NO_SHUFFLER
+            raise _Refusal(reason) from ValueError(f"the plan has sealed={request.plan.sealed}")
         ledger = _charge(policy, request, context)
         try:
             update = self._update(message, context, call_next, request, sent)
         finally:
             if ledger is not None:  # again, in case the app cleared its state
                 context.state[_STATE] = ConfigRecord({"text": ledger})
-        reports = encode([update], request.plan, request.server_round, SystemCoins())
-        return pack(reports, request.plan, request.server_round)
+        plan, server_round = request.plan, request.server_round
+        payload = pack(encode([update], plan, server_round, SystemCoins()), plan, server_round)
+        if policy.shuffler_key is None:
+            return payload
+        return seal(
+            payload, plan, server_round, shuffler=policy.shuffler_key, signer=policy.signing_key
+        )
 
     def _update(
         self,

@@ -1,13 +1,14 @@
 """The arguments and the budget methods that all the strategies share."""
 
-import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 from flwr.serverapp import PrivacySpent
 
+from shuffle_fl._files import PathText
 from shuffle_fl._protocol.geometry import DEFAULT_COORDINATE_CLIP
+from shuffle_fl._shuffler.client import ShufflerClient
 
 from ._checkpoint import Checkpoint
 from ._run import PrivateRun
@@ -35,7 +36,11 @@ class PrivateStrategy:
         min_cohort: int | None = None,
         block_size: int = 1,
         seed: int | None = None,
-        checkpoint_dir: str | os.PathLike[str] | None = None,
+        checkpoint_dir: PathText | None = None,
+        shuffler: str | None = None,
+        shuffler_token: str | None = None,
+        shuffler_ca: PathText | None = None,
+        shuffler_timeout: float = 30.0,
         **flower_arguments: Any,
     ) -> None:
         settings = Settings(
@@ -54,9 +59,17 @@ class PrivateStrategy:
             min_cohort=min_cohort,
             block_size=block_size,
             seed=seed,
+            separate_shuffler=shuffler is not None,
         )
         folder = None if checkpoint_dir is None else Path(checkpoint_dir).expanduser().absolute()
-        self._run = PrivateRun(settings, None if folder is None else Checkpoint(folder))
+        client = None
+        if shuffler is not None:
+            client = ShufflerClient(
+                shuffler, token=shuffler_token, ca=shuffler_ca, timeout=shuffler_timeout
+            )
+        elif shuffler_token is not None or shuffler_ca is not None:
+            raise ValueError("shuffler_token and shuffler_ca need shuffler")
+        self._run = PrivateRun(settings, None if folder is None else Checkpoint(folder), client)
         super().__init__(**flower_arguments)
 
     def privacy_spent(self) -> PrivacySpent:

@@ -8,8 +8,10 @@ from typing import Any
 from shuffle_fl import _checks as check
 from shuffle_fl._planning import Problem, make_plan, tune
 from shuffle_fl._protocol.geometry import Geometry
-from shuffle_fl._protocol.plan import Plan, parse_plan
+from shuffle_fl._protocol.plan import MAX_PLAN_BYTES, Plan, parse_plan
 from shuffle_fl._records import Request
+from shuffle_fl._shuffler.envelope import envelope_sizes
+from shuffle_fl._shuffler.wire import MAX_ENVELOPE_BYTES
 
 from ._checkpoint import Checkpoint
 from ._settings import Settings
@@ -54,8 +56,17 @@ class Budget:
         )
         t, k = (None if isinstance(value, str) else value for value in (settings.t, settings.k))
         tuning = tune(problem, t=t, k=k, max_t=settings.max_t)
-        self.plan = make_plan(problem, tuning, seed=settings.seed)
-        return self.plan
+        plan = make_plan(problem, tuning, seed=settings.seed, sealed=settings.separate_shuffler)
+        if len(plan.text) > MAX_PLAN_BYTES:
+            raise ValueError(
+                "the model has too many keys for a plan; leave some out with trainable="
+            )
+        if plan.sealed and max(envelope_sizes(plan)) > MAX_ENVELOPE_BYTES:
+            raise ValueError(
+                f"t is too large: a shuffler takes {MAX_ENVELOPE_BYTES:,} bytes a client"
+            )
+        self.plan = plan
+        return plan
 
     def spend_round(self, plan: Plan) -> Request:
         """Record the next round as spent. Only then may clients be asked."""

@@ -14,8 +14,9 @@ class ShuffleFedAvg(PrivateRounds, FedAvg):
     """Flower's `FedAvg` for clients that use `ShuffleMod`. It takes FedAvg's arguments too.
 
     The whole run is (epsilon, delta)-private, for the replacement of one client's data, against
-    whoever sees the models, provided that `min_cohort` clients in each round are honest. The server
-    sees each client's reports, so only the much larger local epsilon binds it.
+    whoever sees the models, provided that `min_cohort` clients in each round are honest. Without a
+    `shuffler` the server sees each client's reports, and only the far larger local epsilon
+    binds it.
 
     Clients weigh equally, and send no metrics. Client-side evaluation is off by default.
 
@@ -49,6 +50,15 @@ class ShuffleFedAvg(PrivateRounds, FedAvg):
         Fixes the public rotation, to repeat a simulation. It has no effect on privacy.
     checkpoint_dir : path, optional
         Saves the spending and the model each round, and resumes from them.
+    shuffler : str, optional
+        The URL of a separate shuffler, to which clients seal their reports. Epsilon then holds
+        against the server too, unless the two collude.
+    shuffler_token : str, optional
+        Its bearer token. By default, the variable ``SHUFFLE_FL_SHUFFLER_TOKEN``.
+    shuffler_ca : path, optional
+        Certificates to trust for it, in place of the system's.
+    shuffler_timeout : float, default 30
+        A round is skipped when retries make no progress for this many seconds.
     """
 
     def __init__(

@@ -27,7 +27,6 @@ class Reply(NamedTuple):
 
 @dataclass
 class Screening:
-    accepted: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     reasons: Counter[str] = field(default_factory=Counter)
 
@@ -68,7 +67,6 @@ def screen(
                 counted.add(node)
             except ValueError as problem:
                 result.drop("malformed", str(problem))
-    result.accepted = len(counted)
     silent = sum(node not in heard for node in asked) - unattributed
     result.drop("missing", "they never came", max(silent, 0))
     if result.dropped["plain"] and not counted:

@@ -10,12 +10,13 @@ from shuffle_fl._arrays import AnyArray
 from shuffle_fl._log import logger
 from shuffle_fl._protocol.encoder import decode
 from shuffle_fl._protocol.geometry import Geometry
-from shuffle_fl._protocol.reports import Shuffle, Unpacker, upload_bytes
 from shuffle_fl._records import Request, views
+from shuffle_fl._shuffler.client import ShufflerClient
 
 from ._budget import Budget
 from ._checkpoint import Checkpoint, Groups
 from ._model import layout_of, moved
+from ._pools import LocalPool, SealedPool
 from ._replies import KINDS, Reply, screen
 from ._settings import Settings
 from ._summary import log_summary, predicted_noise
@@ -36,11 +37,13 @@ class PrivateRun:
     model: ArrayRecord
     geometry: Geometry
 
-    def __init__(self, settings: Settings, checkpoint: Checkpoint | None) -> None:
+    def __init__(
+        self, settings: Settings, checkpoint: Checkpoint | None, shuffler: ShufflerClient | None
+    ) -> None:
         self.settings = settings
         self.budget = Budget(settings, checkpoint)
         self.rounds = 0
-        self._checkpoint = checkpoint
+        self._checkpoint, self._shuffler = checkpoint, shuffler
         self._latest: ArrayRecord | None = None
         self._open: tuple[Request, frozenset[Hashable]] | None = None
         self._first_round = True
@@ -66,6 +69,10 @@ class PrivateRun:
         self.model = initial if self._latest is None else self._latest
         self.geometry, self.rounds = geometry, plan.rounds if plan else rounds
         self._first_round = True
+        if self._checkpoint and self._latest is None and self.budget.rounds_spent > 1:
+            logger.warning("The checkpoint has no model, so the run goes on from initial_arrays.")
+        if self._shuffler and not self.budget.exhausted:
+            self._shuffler.greet()
         return saved
 
     def open_round(self, model: ArrayRecord, nodes: Collection[Hashable]) -> Request:
@@ -97,20 +104,26 @@ class PrivateRun:
             raise RuntimeError("no round is open; each round is aggregated once")
         (request, asked), self._open = self._open, None
         plan, server_round = request.plan, request.server_round
-        unpack = Unpacker(plan, server_round, max_clients=self.settings.block_size)
-        shuffle = Shuffle(plan.cells)
-        screening = screen(replies, asked, lambda payload: shuffle.add(unpack(payload)))
+        pool: LocalPool | SealedPool = (
+            SealedPool(request, self._shuffler)
+            if self._shuffler
+            else LocalPool(request, self.settings.block_size)
+        )
+        screening = screen(replies, asked, pool.add)
+        shuffled = pool.shuffle()
+        for reason, count in shuffled.dropped.items():
+            screening.drop("malformed", f"the shuffler found them {reason!r:.100}", count)
         screening.log()
-        cohort, average = shuffle.clients, None
-        if cohort >= plan.min_cohort:
-            update = decode(shuffle.histogram(), plan, server_round)
+        cohort, average = shuffled.cohort, None
+        if shuffled.histogram is not None and cohort >= plan.min_cohort:
+            update = decode(shuffled.histogram, plan, server_round)
             average = moved(self.model, update, plan.geometry.layout)
         else:
+            cause = (
+                shuffled.failure or f"{cohort} valid clients, and min_cohort is {plan.min_cohort}"
+            )
             logger.warning(
-                "Round %d releases nothing and keeps the model: %d valid clients, min_cohort %d.",
-                server_round,
-                cohort,
-                plan.min_cohort,
+                "Round %d releases nothing and keeps the model: %s.", server_round, cause
             )
         metrics = {
             "cohort": cohort,
@@ -119,7 +132,7 @@ class PrivateRun:
             "local_epsilon": plan.epsilon(rounds=server_round, local=True),
             "delta": plan.delta,
             "predicted_noise": 0.0 if average is None else predicted_noise(plan, cohort),
-            "upload_bytes": upload_bytes(plan),
+            "upload_bytes": shuffled.upload_bytes,
             "gamma": plan.gamma,
             "k": plan.k,
             "t": plan.t,

@@ -31,6 +31,7 @@ class Settings:
     min_cohort: int | None
     block_size: int
     seed: int | None
+    separate_shuffler: bool
 
     def __post_init__(self) -> None:
         self.epsilon = check.positive("epsilon", self.epsilon)
@@ -49,6 +50,8 @@ class Settings:
         check.choice("norm", self.norm, NORMS)
         check.choice("fourier", self.fourier, MODES)
         check.flag("normalize", self.normalize)
+        if self.separate_shuffler and self.block_size > 1:
+            raise ValueError("block_size must be 1 with a shuffler, which counts one client a seal")
 
     def geometry(self, layout: Layout) -> Geometry:
         return Geometry(

@@ -18,16 +18,20 @@ def predicted_noise(plan: Plan, cohort: int) -> float:
 
 
 def log_summary(settings: Settings, plan: Plan | None) -> None:
-    logger.info("\t├──> Privacy for the whole run, at delta %g:", settings.delta)
-    logger.info("\t│\t├── Against whoever sees the model: epsilon %g", settings.epsilon)
-    if plan is None:
-        logger.info("\t│\t└── Against this server: only the local epsilon, known in round 1")
-        return
+    logger.info("\t├──> Privacy for the whole run, at delta %s:", settings.delta)
+    logger.info("\t│\t├── Against whoever sees the model: epsilon %s", settings.epsilon)
+    if settings.separate_shuffler:
+        logger.info("\t│\t├── Against this server: the same, unless it colludes with the shuffler")
+        logger.info("\t│\t│   or, if that keeps no roster, forges clients")
     logger.info(
-        "\t│\t├── Against this server, which sees each client's reports: local epsilon %s",
-        rounded_up(plan.epsilon(local=True)),
+        "\t│\t├── Against %s, which sees each client's reports: local epsilon %s",
+        "the shuffler" if settings.separate_shuffler else "this server",
+        rounded_up(plan.epsilon(local=True)) if plan else "(known once nodes are sampled)",
     )
-    logger.info("\t│\t└── The first assumes %d honest clients in a round", plan.min_cohort)
+    cohort = plan.min_cohort if plan else "min_cohort"
+    logger.info("\t│\t└── All but the local epsilon assume %s honest clients a round", cohort)
+    if plan is None:
+        return
     geometry = plan.geometry
     ratio = predicted_noise(plan, plan.min_cohort) / geometry.radius
     logger.info("\t├──> Plan %s, for %d rounds:", plan.id, plan.rounds)

@@ -27,6 +27,8 @@ class Plan:
     rounds: int
     min_cohort: int
     delta: float
+    sealed: bool = False
+    """Whether reports are sealed to a separate shuffler."""
 
     def __post_init__(self) -> None:
         for name in ("id", "rotation_seed"):
@@ -40,6 +42,7 @@ class Plan:
         check.whole("t x rounds", reports, most=check.MAX_REPORTS)
         check.whole("min_cohort", self.min_cohort, most=check.MAX_CLIENTS)
         check.delta("delta", self.delta)
+        check.flag("sealed", self.sealed)
         if check.probability("gamma", self.gamma) == 1:
             raise ValueError("gamma must be below 1")
 

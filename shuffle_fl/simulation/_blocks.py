@@ -47,6 +47,8 @@ def block_reply(
             f"{error}: block_reply needs a strategy from shuffle_fl, and an app without ShuffleMod"
         ) from error
     plan, server_round = request.plan, request.server_round
+    if plan.sealed:
+        raise ValueError("block_reply cannot seal reports; a separate shuffler needs ShuffleMod")
     node = int(context.node_config.get("partition-id", context.node_id))
     pieces = [updates] if isinstance(updates, Mapping) else updates
     coins = coins_for(seed, (server_round, node))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
 from flwr.clientapp.mod import arrays_size_mod, message_size_mod
+from flwr.common.serde import recorddict_to_proto
 from flwr.serverapp import PrivacySpent
 from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy import FedAvg
@@ -61,7 +62,7 @@ def test_the_summary_gives_both_epsilons_and_warns_a_first_try(caplog):
     with caplog.at_level(logging.INFO):
         result = ShuffleFedAvg(**BUDGET).start(LocalGrid(shifting(0.1), num_nodes=10), zeros(1000))
     assert "Against whoever sees the model: epsilon 4" in caplog.text
-    stated = float(caplog.text.split("reports: local epsilon ")[1].split()[0])
+    stated = float(caplog.text.split("reports: local epsilon ")[-1].split()[0])
     assert 0 <= stated - result.train_metrics_clientapp[3]["local_epsilon"] < 0.01
     assert "noise will swamp" in caplog.text
     assert "Use more clients" in caplog.text
@@ -108,14 +109,11 @@ def test_other_mods_stack_on_either_side():
     np.testing.assert_allclose(result.arrays["w"].numpy(), 0.2, atol=0.025)
 
 
-def test_auto_t_keeps_the_upload_under_64_kib():
-    strategy = ShuffleFedAvg(epsilon=0.05, delta=1e-6, clipping_norm=1, t="auto", min_cohort=10**7)
-    strategy._run.begin(zeros(100_000), 1)
-    plan = strategy._run.budget.make_plan(strategy._run.geometry, rounds=1, sampled=0)
-    assert plan.t <= (65_536 - 21) // 4
-    larger = ShuffleFedAvg(epsilon=8, delta=1e-6, clipping_norm=1, t="auto", min_cohort=10**7)
-    plan = larger._run.budget.make_plan(strategy._run.geometry, rounds=1, sampled=0)
-    assert plan.t == (65_536 - 21) // 4
+def test_auto_t_keeps_the_reply_under_64_kib():
+    grid = SpyGrid(shifting(0.1), num_nodes=20)
+    strategy = ShuffleFedAvg(epsilon=500, delta=1e-6, clipping_norm=1, t="auto")
+    strategy.start(grid, zeros(100_000), 1)
+    assert 63_000 < recorddict_to_proto(grid.received[0][0].content).ByteSize() <= 65_536
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,101 @@
+"""Keys as one line of text, `shuffle-fl-<kind>-<version>:<64 hexadecimal digits>`, and rosters."""
+
+import os
+import re
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+
+from .._files import PathText, lock, read_text, replacing
+
+VERSION = 1
+MAX_KEY_FILE_BYTES = 4096
+MAX_ROSTER_BYTES = 2**30
+Key = X25519PrivateKey | X25519PublicKey | Ed25519PrivateKey | Ed25519PublicKey
+
+_SHUFFLER_PRIVATE, _SHUFFLER_PUBLIC = "shuffler-private", "shuffler-public"
+_CLIENT_PRIVATE, _CLIENT_PUBLIC = "client-private", "client-public"
+_START = re.compile(r"shuffle-fl-([a-z]+-[a-z]+)-(\d{1,4}):")
+
+
+def key_text(key: Key) -> str:
+    if isinstance(key, X25519PrivateKey | Ed25519PrivateKey):
+        kind = _SHUFFLER_PRIVATE if isinstance(key, X25519PrivateKey) else _CLIENT_PRIVATE
+        raw = key.private_bytes_raw()
+    else:
+        kind = _SHUFFLER_PUBLIC if isinstance(key, X25519PublicKey) else _CLIENT_PUBLIC
+        raw = key.public_bytes_raw()
+    return f"shuffle-fl-{kind}-{VERSION}:{raw.hex()}"
+
+
+def write_key(path: Path, key: Key) -> None:
+    """Create a file that only its owner can read. An existing key is never replaced."""
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise ValueError(f"{path} already exists, and a key is never overwritten") from None
+    with os.fdopen(descriptor, "w") as file:
+        file.write(key_text(key) + "\n")
+        file.flush()
+        os.fsync(descriptor)
+
+
+def shuffler_private_key(path: PathText) -> X25519PrivateKey:
+    return X25519PrivateKey.from_private_bytes(_read(path, _SHUFFLER_PRIVATE))
+
+
+def shuffler_public_key(source: PathText) -> X25519PublicKey:
+    return X25519PublicKey.from_public_bytes(_read(source, _SHUFFLER_PUBLIC))
+
+
+def client_private_key(path: PathText) -> Ed25519PrivateKey:
+    return Ed25519PrivateKey.from_private_bytes(_read(path, _CLIENT_PRIVATE))
+
+
+def read_roster(path: Path) -> frozenset[bytes]:
+    """One client's public key a line. A `#` starts a comment."""
+    keys = set()
+    for number, line in enumerate(read_text(path, MAX_ROSTER_BYTES).splitlines(), 1):
+        if text := line.partition("#")[0].strip():
+            keys.add(_parse(text, _CLIENT_PUBLIC, f"{path}, line {number},"))
+    return frozenset(keys)
+
+
+def enrol(roster: Path, sources: list[str]) -> tuple[int, int]:
+    """Add public keys, given as text or files. Returns how many were new, and the new total."""
+    keys = dict.fromkeys(_read(source, _CLIENT_PUBLIC) for source in sources)
+    roster = roster.resolve()
+    with lock(roster):
+        known = read_roster(roster) if roster.exists() else frozenset()
+        lines = read_text(roster, MAX_ROSTER_BYTES).splitlines() if roster.exists() else []
+        new = [key_text(Ed25519PublicKey.from_public_bytes(k)) for k in keys if k not in known]
+        with replacing(roster) as file:
+            file.write("\n".join([*lines, *new, ""]).encode())
+    return len(new), len(known) + len(new)
+
+
+def _read(source: PathText, kind: str) -> bytes:
+    """Read a key from its file or, if it is a public one, from its own text."""
+    secret = kind.endswith("private")
+    if isinstance(source, str) and _START.match(source.strip()):
+        if secret:
+            raise ValueError(f"give the {kind} key as the path of its file, not as text")
+        return _parse(source.strip(), kind, "the text given")
+    path = Path(source).expanduser()
+    raw = _parse(read_text(path, MAX_KEY_FILE_BYTES).strip(), kind, str(path))
+    if secret and os.name == "posix" and path.stat().st_mode & 0o077:
+        raise ValueError(f"{path} is open to other users; run chmod 600 on it")
+    return raw
+
+
+def _parse(text: str, kind: str, origin: str) -> bytes:
+    """No error quotes the text, which may be a secret in the wrong place."""
+    start = _START.match(text)
+    if start and start[1] != kind:
+        raise ValueError(f"{origin} holds a {start[1]} key, where a {kind} key is needed")
+    if start and int(start[2]) != VERSION:
+        raise ValueError(f"{origin} has version {start[2]}; this release reads {VERSION}")
+    if not start or not re.fullmatch(r"[0-9a-fA-F]{64}", text[start.end() :]):
+        raise ValueError(f"{origin} is not a key: expected shuffle-fl-{kind}-{VERSION}:<64 digits>")
+    return bytes.fromhex(text[start.end() :])
