@@ -12,6 +12,7 @@ from typing import Annotated
 import click
 import typer
 
+from . import shuffler
 from ._terminal import printable
 from .audit import audit
 from .mean import mean
@@ -30,6 +31,7 @@ app = typer.Typer(
 app.command()(plan)
 app.command()(mean)
 app.command()(audit)
+app.add_typer(shuffler.app, name="shuffler")
 
 
 def _print_version(wanted: bool) -> None:
