@@ -24,6 +24,8 @@ _ROUND = 1
 # Above 1, no update in the l2 ball reaches the ends on every coordinate at once. Privacy must not
 # depend on this number, and a small one also puts the clamping to the test.
 _COORDINATE_CLIP = 0.25
+# Lenient, since the real trials are five times as many and can afford a rarer event.
+_PRACTICE_CONFIDENCE = 0.85
 _REPORTS_TO_SEE_ALL = 50  # a coordinate, at which none stays empty (e^-50)
 
 
@@ -97,7 +99,7 @@ def audit(
     coins = coins_for(seed)
     ends = neighbours(plan, coins)
     practice = _scores(plan, ends, practice_trials(trials), coins, on_trial)
-    event = best_event(practice, delta=plan.delta, confidence=confidence)
+    event = best_event(practice, delta=plan.delta, confidence=_PRACTICE_CONFIDENCE)
     hits = event.hits(_scores(plan, ends, trials, coins, on_trial))
     bound, ceiling = (
         float(epsilon_lower_bound(*each, trials=trials, delta=plan.delta, confidence=confidence))

@@ -184,6 +184,6 @@ def _draw(
         curves={_TITLES.get(name, name): ratios for name, ratios in curves.items()},
         planned=(result.clients, result.noise_ratio),
         wanted=wanted,
-        title=f"{_setting(result).capitalize()}\nEpsilon {rounded_up(epsilon)} at delta {result.delta!r}, "
-        "against whoever sees the model",
+        title=f"{_setting(result).capitalize()}\nEpsilon {rounded_up(epsilon)} at "
+        f"delta {result.delta!r}, against whoever sees the model",
     )
