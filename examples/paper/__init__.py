@@ -1,0 +1,1 @@
+"""The experiments of Scott, Cormode and Maple, measured against the true mean: docs/paper.md."""
