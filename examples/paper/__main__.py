@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--data", metavar="DIR", help="MIT-BIH records or mitbih*.csv (default: synthetic only)")
     add("--output", type=Path, default="results", metavar="DIR", help="default: %(default)s")
-    add("--quick", action="store_true", help="two points a sweep and two runs, to try it out")
+    add("--quick", action="store_true", help="fewer sweeps, points and runs, to try it out")
     arguments = parser.parse_args(argv)
     try:
         _run(data=arguments.data, output=arguments.output, quick=arguments.quick)
@@ -64,7 +64,7 @@ def _sweep_and_plot(sets: Sequence[Dataset], *, output: Path, quick: bool) -> li
         basic = run(dataset, basic_sweeps())
         plot_sweeps(basic, columns=3, path=output / f"paper-basic-{dataset.name.lower()}.png")
         panels += basic
-    fourier = run(sets[0], fourier_sweeps())
+    fourier = run(sets[0], fourier_sweeps()[: 4 if quick else None])
     plot_sweeps(fourier, columns=4, path=output / "paper-fourier.png")
     truncation = [panel for dataset in sets for panel in run(dataset, truncation_sweeps())]
     plot_truncation(truncation, path=output / "paper-truncation.png")

@@ -85,7 +85,7 @@ def _scale(axes: Axes, panel: Panel) -> None:
         if not ticks or value / ticks[-1] > (values[-1] / values[0]) ** (1 / 8):
             ticks.append(value)
     axes.set_xticks(ticks, [f"{tick / 1000:g}k" if tick >= 1000 else f"{tick:g}" for tick in ticks])
-    axes.set_xticks([], minor=True)
+    axes.minorticks_off()
     axes.grid(alpha=0.3)
 
 

@@ -6,7 +6,7 @@ from matplotlib.image import imread
 from examples.paper.__main__ import main
 
 
-def test_without_data_it_runs_every_sweep_on_the_synthetic_set_and_says_so(tmp_path, capsys):
+def test_without_data_it_sweeps_every_parameter_on_the_synthetic_set_and_says_so(tmp_path, capsys):
     main(["--quick", "--output", str(tmp_path)])
     assert "synthetic set only" in capsys.readouterr().out
     summary = (tmp_path / "paper-summary.md").read_text(encoding="utf-8")
