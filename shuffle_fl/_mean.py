@@ -12,9 +12,8 @@ from scipy.special import ndtr
 
 from . import _checks as check
 from ._accounting.paper import calibrate_as_paper
-from ._arrays import AnyArray, Floats
+from ._arrays import AnyArray, Floats, Ints
 from ._planning import Problem, Tuning, make_plan, tune
-from ._protocol.bounding import finite_rows
 from ._protocol.encoder import decode, encode, predicted_mse
 from ._protocol.geometry import Geometry
 from ._protocol.randomness import coins_for
@@ -177,7 +176,8 @@ def mean_of_chunks(
         problem, tuning = _widen_clip(problem, tune(problem, t=fixed_t, k=fixed_k, max_t=max_t))
     plan = make_plan(problem, tuning, seed=seed)
     # Without truncation the encoder clamps to the bounds itself, and only the sampled entries.
-    reports = encode(_prepared(chunks, bounds if geometry.m else None), plan, 1, coins)
+    rows = _prepared(chunks, bounds if geometry.m else None)
+    reports = encode(rows, plan, 1, coins, on_broken=_refuse_broken)
     if reports.clients != clients:
         raise ValueError(f"{clients:,} rows were announced, but {reports.clients:,} came")
     return PrivateMean(
@@ -251,11 +251,10 @@ def _as_table(rows: ArrayLike) -> AnyArray:
 
 
 def _prepared(chunks: Iterable[AnyArray], clamp: tuple[float, float] | None) -> Iterator[Floats]:
-    seen = 0
     for chunk in chunks:
         rows = chunk.astype(np.float64, copy=False)
-        finite = finite_rows(rows)
-        if not finite.all():
-            raise ValueError(f"rows must be finite, but row {seen + finite.argmin()} is not")
-        seen += len(rows)
-        yield rows if clamp is None else np.clip(rows, *clamp)
+        yield rows if clamp is None else np.where(np.isinf(rows), rows, np.clip(rows, *clamp))
+
+
+def _refuse_broken(rows: Ints) -> None:
+    raise ValueError(f"rows must be finite, but row {rows[0]} is not")

@@ -81,6 +81,7 @@ def test_only_a_seed_repeats_a_run():
     [
         ({"rows": [[1, np.nan]]}, "row 0"),
         ({"rows": np.vstack([ROWS, np.full(10, np.inf)])}, "row 4000"),
+        ({"rows": [[1, 1], [1, np.inf]], "m": 1}, "row 1"),
         ({"rows": [[1, 2], [3]]}, "rows"),
         ({"rows": np.zeros((0, 3))}, "rows"),
         ({"rows": [["1"]]}, "rows"),

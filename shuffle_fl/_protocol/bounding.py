@@ -27,7 +27,7 @@ def finite_rows(rows: Floats) -> NDArray[np.bool_]:
 
 
 def tame(rows: Floats) -> tuple[Floats, Floats, Floats]:
-    """Split rows into tame rows and float64 magnitudes. A row that is not finite becomes zero.
+    """Split rows into tame rows and float64 magnitudes. Both are zero if a row is not finite.
 
     Also returns the tame rows' l2 norms, which finding the wild ones takes anyway.
     """
@@ -40,7 +40,7 @@ def tame(rows: Floats) -> tuple[Floats, Floats, Floats]:
         usable = np.isfinite(peaks) & (peaks > 0)
         rows[wild[~usable]] = 0
         rows[wild[usable]] /= peaks[usable, np.newaxis]
-        magnitudes[wild[usable]] = peaks[usable]
+        magnitudes[wild] = np.where(usable, peaks, np.isfinite(peaks))
         lengths[wild] = norms(rows[wild], "l2")
     return rows, magnitudes, lengths
 

@@ -1,7 +1,7 @@
 """From updates to reports, and from shuffled reports to the mean update. One client is a block of
 one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -16,31 +16,40 @@ _CHUNK_NUMBERS = 2**19  # keeps a chunk's passes in the processor's cache
 _CHUNK_ROWS = 2**14
 
 
-def encode(blocks: Iterable[Floats], plan: Plan, server_round: int, coins: Coins) -> Reports:
+def encode(
+    blocks: Iterable[Floats],
+    plan: Plan,
+    server_round: int,
+    coins: Coins,
+    *,
+    on_broken: Callable[[Ints], None] | None = None,
+) -> Reports:
     """Return the reports of clients whose flat updates are the rows of `blocks`.
 
-    A row that is not finite is reported as the zero update.
+    Rows that are not finite are reported as the zero update, and `on_broken` gets their numbers.
     """
     geometry = plan.geometry
     flips = _flips(plan, server_round)
     per_row = min(plan.t, 8 * geometry.coordinates) + (0 if _is_box(geometry) else geometry.d)
     step = min(max(1, _CHUNK_NUMBERS // per_row), _CHUNK_ROWS)
     merged = Shuffle(plan.cells)
-    for block in blocks:
-        for start in range(0, len(block), step):
-            rows = block[start : start + step]
-            # Under an app's np.seterr, extreme data would raise, and the server would see that.
-            with np.errstate(all="ignore"):
-                reports = randomizer.randomize(
-                    _unit_values(rows, geometry, flips),
-                    clients=len(rows),
-                    coordinates=geometry.coordinates,
-                    k=plan.k,
-                    t=plan.t,
-                    gamma=plan.gamma,
-                    coins=coins,
-                )
-            merged.add(reports)
+    chunks = (block[i : i + step] for block in blocks for i in range(0, len(block), step))
+    for rows in chunks:
+        # Under an app's np.seterr, extreme data would raise, and the server would see that.
+        with np.errstate(all="ignore"):
+            values, broken = _unit_values(rows, geometry, flips)
+            if on_broken and len(broken):
+                on_broken(merged.clients + broken)
+            reports = randomizer.randomize(
+                values,
+                clients=len(rows),
+                coordinates=geometry.coordinates,
+                k=plan.k,
+                t=plan.t,
+                gamma=plan.gamma,
+                coins=coins,
+            )
+        merged.add(reports)
     return merged.histogram()
 
 
@@ -85,30 +94,39 @@ def _is_box(geometry: Geometry) -> bool:
     return geometry.norm == "linf" and not geometry.normalize and geometry.bands is None
 
 
-def _unit_values(rows: Floats, geometry: Geometry, flips: Ints | None) -> randomizer.UnitValues:
-    """Truncate, bound and rotate. Scaling is left for the few entries that get sampled."""
+def _unit_values(
+    rows: Floats, geometry: Geometry, flips: Ints | None
+) -> tuple[randomizer.UnitValues, Ints]:
+    """Truncate, bound and rotate, and find the rows that are not finite.
+
+    Scaling is left for the few entries that get sampled.
+    """
+    center = geometry.center
     if _is_box(geometry):
-        factors, center = bounding.finite_rows(rows).astype(float), geometry.center
+        factors: Floats = bounding.finite_rows(rows).astype(float)
+        broken = np.flatnonzero(factors == 0)
     else:
-        rows, factors = _bounded(rows - geometry.center if geometry.center else rows, geometry)
-        rows, center = rows if flips is None else rotation.rotate(rows, flips), 0.0
+        rows, magnitudes, lengths = bounding.tame(rows - center if center else rows)
+        center, broken = 0.0, np.flatnonzero(magnitudes == 0)
+        if geometry.bands is not None:
+            rows = fourier.truncate(rows, geometry.bands)
+        factors = _factors(rows, magnitudes, lengths, geometry)
+        if flips is not None:
+            rows = rotation.rotate(rows, flips)
 
     def values(clients: Ints, coordinates: Ints) -> Floats:
         scaled = (rows[clients, coordinates].astype(np.float64) - center) * factors[clients]
         return np.where(np.isnan(scaled), 0.5, 0.5 + scaled / (2 * geometry.limit))
 
-    return values
+    return values, broken
 
 
-def _bounded(rows: Floats, geometry: Geometry) -> tuple[Floats, Floats]:
-    """Return rows and factors whose products are the truncated, bounded updates."""
-    rows, magnitudes, sizes = bounding.tame(rows)
-    if geometry.bands is not None:
-        rows = fourier.truncate(rows, geometry.bands)
+def _factors(rows: Floats, magnitudes: Floats, lengths: Floats, geometry: Geometry) -> Floats:
+    """What to multiply tame rows by to bound them. `lengths` are from before any truncation."""
     if geometry.norm == "linf" and not geometry.normalize:
-        return rows, magnitudes  # the randomizer clamps each coordinate to the box
-    if geometry.norm != "l2" or geometry.bands is not None:
-        sizes = bounding.norms(rows, geometry.norm)
-    return rows, bounding.scales(
+        return magnitudes  # the randomizer clamps each coordinate to the box
+    reusable = geometry.norm == "l2" and geometry.bands is None
+    sizes = lengths if reusable else bounding.norms(rows, geometry.norm)
+    return bounding.scales(
         sizes, magnitudes, bound=geometry.clipping_norm, normalize=geometry.normalize
     )

@@ -1,11 +1,15 @@
 """Public random signs and a cosine transform, which spread a vector evenly over its coordinates."""
 
 import hashlib
+import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
 
 from .._arrays import Floats, Ints
+
+_LONGEST_LINE = 2**16
 
 
 def padded_length(length: int) -> int:
@@ -31,10 +35,19 @@ def signs(seed: str, server_round: int, length: int) -> Ints:
 def rotate(rows: Floats, flips: Ints) -> Floats:
     padded = np.zeros((len(rows), padded_length(len(flips))), rows.dtype)
     np.multiply(rows, flips, out=padded[:, : len(flips)])
-    rotated: Floats = fft.dct(padded, norm="ortho", overwrite_x=True)
-    return rotated
+    return _transform(fft.dctn, padded)
 
 
 def unrotate(vector: Floats, flips: Ints) -> Floats:
-    restored: Floats = fft.idct(vector, norm="ortho")[: len(flips)] * flips
+    restored: Floats = _transform(fft.idctn, vector[np.newaxis].copy())[0, : len(flips)] * flips
     return restored
+
+
+def _transform(cosine: Callable[..., Floats], rows: Floats) -> Floats:
+    """A long row is transformed as a near-square matrix, which is faster and needs no scratch."""
+    length = rows.shape[1]
+    if length <= _LONGEST_LINE:
+        return cosine(rows, axes=[1], norm="ortho", overwrite_x=True)
+    height = next(n for n in range(math.isqrt(length), 0, -1) if length % n == 0)
+    matrices = rows.reshape(len(rows), height, -1)
+    return cosine(matrices, axes=[1, 2], norm="ortho", overwrite_x=True).reshape(rows.shape)

@@ -7,9 +7,8 @@ from flwr.app import Context, Message
 from numpy.typing import ArrayLike
 
 from .. import _records
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._log import logger
-from .._protocol.bounding import finite_rows
 from .._protocol.encoder import encode
 from .._protocol.layout import Layout, flatten_block
 from .._protocol.randomness import coins_for
@@ -52,7 +51,8 @@ def block_reply(
     node = int(context.node_config.get("partition-id", context.node_id))
     pieces = [updates] if isinstance(updates, Mapping) else updates
     coins = coins_for(seed, (server_round, node))
-    reports = encode(_rows(pieces, plan.geometry.layout), plan, server_round, coins)
+    rows = _rows(pieces, plan.geometry.layout)
+    reports = encode(rows, plan, server_round, coins, on_broken=_log_broken)
     if not reports.clients:
         raise ValueError("updates must hold at least one client")
     return _records.reply_with(pack(reports, plan, server_round), message)
@@ -64,9 +64,8 @@ def _rows(pieces: Iterable[Updates], layout: Layout) -> Iterator[Floats]:
             raise Mismatch(f"updates lacks {missing}; the strategy's trainable= can leave keys out")
         arrays = {key: np.asarray(piece[key]) for key, _ in layout}
         check_arrays(arrays, layout, lead=arrays[layout[0][0]].shape[:1] or (1,))
-        rows = flatten_block(arrays, layout)
-        if broken := np.count_nonzero(~finite_rows(rows)):
-            logger.error(
-                "%d updates hold NaN or infinity, and are sent as the ZERO UPDATE.", broken
-            )
-        yield rows
+        yield flatten_block(arrays, layout)
+
+
+def _log_broken(clients: Ints) -> None:
+    logger.error("%d updates hold NaN or infinity, and are sent as the ZERO UPDATE.", len(clients))

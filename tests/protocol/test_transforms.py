@@ -58,7 +58,7 @@ def test_the_padded_length_is_the_next_five_smooth_number(length):
     assert rotation.padded_length(length) == fft.next_fast_len(length, real=True)
 
 
-@given(st.integers(1, 300))
+@given(st.integers(1, 300) | st.integers(65_000, 99_000))
 def test_rotation_keeps_lengths_and_is_undone(d):
     rows, flips = RANDOM.normal(size=(2, d)), rotation.signs("seed", 1, d)
     rotated = rotation.rotate(rows, flips)
@@ -66,10 +66,13 @@ def test_rotation_keeps_lengths_and_is_undone(d):
     np.testing.assert_allclose(rotation.unrotate(rotated[1], flips), rows[1], atol=1e-12)
 
 
-@pytest.mark.parametrize("vector", [np.ones(4096), np.eye(1, 4096, 5)[0]])
+@pytest.mark.parametrize(
+    "vector", [np.ones(4096), np.eye(1, 4096, 5)[0], np.ones(10**5), np.eye(1, 10**5, 5)[0]]
+)
 def test_rotation_spreads_flat_and_peaked_vectors(vector):
-    rotated = rotation.rotate(vector[None] / np.linalg.norm(vector), rotation.signs("s", 1, 4096))
-    assert np.abs(rotated).max() < 5 / 64
+    flips = rotation.signs("s", 1, len(vector))
+    rotated = rotation.rotate(vector[None] / np.linalg.norm(vector), flips)
+    assert np.abs(rotated).max() < 5 / np.sqrt(len(vector))
 
 
 def test_signs_are_the_bits_of_shake_and_change_each_round():
