@@ -93,6 +93,11 @@ class Sandbox:
         command += ["--node-config", node_config]
         self.start(name, command, {"FLWR_HOME": str(self.folder / name)})
 
+    def shuffler_command(self, *arguments: str | Path) -> str:
+        """Run `shuffle-fl shuffler` and return what it prints."""
+        command = ["shuffle-fl", "shuffler", *map(str, arguments)]
+        return subprocess.check_output(command, env=self.env, text=True).strip()
+
     def start_shuffler(
         self, home: Path, *options: str, port: int | None = None
     ) -> "tuple[str, subprocess.Popen[bytes]]":

@@ -2,7 +2,6 @@
 
 import secrets
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,18 +10,13 @@ from examples.offline import Sandbox, sandbox
 NODES = ROUNDS = 3
 
 
-def shuffler_command(box: Sandbox, *arguments: str | Path) -> str:
-    command = ["shuffle-fl", "shuffler", *map(str, arguments)]
-    return subprocess.check_output(command, env=box.env, text=True).strip()
-
-
 def train(box: Sandbox) -> str:
     """Play each party in turn, and return the run's log."""
     home, roster = box.folder / "shuffler", box.folder / "roster.txt"
-    shuffler_key = shuffler_command(box, "keygen", "--dir", home)
+    shuffler_key = box.shuffler_command("keygen", "--dir", home)
     signing_keys = [box.folder / f"node{node}.key" for node in range(NODES)]
-    clients = [shuffler_command(box, "client-keygen", key) for key in signing_keys]
-    shuffler_command(box, "enrol", "--roster", roster, *clients)
+    clients = [box.shuffler_command("client-keygen", key) for key in signing_keys]
+    box.shuffler_command("enrol", "--roster", roster, *clients)
 
     box.env["SHUFFLE_FL_SHUFFLER_TOKEN"] = secrets.token_urlsafe()
     url, _ = box.start_shuffler(home, "--roster", str(roster))

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+WITH_DATA := $(if $(DATA),--data "$(DATA)")
+
+# By default Flower and Ray call outside hosts.
+export FLWR_TELEMETRY_ENABLED := 0
+export FLWR_DISABLE_UPDATE_CHECK := 1
+export RAY_USAGE_STATS_ENABLED := 0
+
+.PHONY: demo setup test lint benchmark paper speed deploy-demo
+
+demo: setup
+	$(BIN)/python -m examples.ecg $(WITH_DATA)
+
+setup: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+test: setup
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict shuffle_fl strategies
+# The examples import shuffle_fl.strategies, which mypy finds only in the installed layout.
+	rm -rf .venv/typed && mkdir .venv/typed
+	cp -R shuffle_fl .venv/typed && cp -R strategies .venv/typed/shuffle_fl
+	MYPYPATH=.venv/typed $(BIN)/mypy --strict --cache-dir .mypy_cache/examples examples
+
+benchmark: setup
+	$(BIN)/python -m examples.ecg.benchmark $(WITH_DATA)
+
+paper: setup
+	$(BIN)/python -m examples.paper $(WITH_DATA)
+
+speed: setup
+	OMP_NUM_THREADS=1 $(BIN)/python -m examples.speed $(WITH_DATA)
+
+deploy-demo: setup
+	$(BIN)/python -m examples.deploy

@@ -1,0 +1,42 @@
+"""Print the speed table, as Markdown."""
+
+import argparse
+import os
+from functools import partial
+from pathlib import Path
+
+from examples.offline import QUIET
+
+from .measuring import HEADER
+
+PARTS = ("accountant", "mod", "aggregation", "analyzer", "mean", "shuffler", "simulation")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m examples.speed", description=__doc__)
+    parser.add_argument("--data", type=Path, help="MIT-BIH records; by default synthetic beats")
+    parser.add_argument("--only", action="append", choices=PARTS, help="run only this part")
+    options = parser.parse_args()
+    if options.data and not options.data.exists():
+        parser.error(f"--data: {options.data} does not exist")
+
+    os.environ.update(QUIET)
+    from . import accountant, protocol, shuffler, simulation
+
+    parts = {
+        "accountant": accountant.accountant,
+        "mod": protocol.mod,
+        "aggregation": protocol.aggregation,
+        "analyzer": protocol.analyzer,
+        "mean": protocol.mean,
+        "shuffler": shuffler.shuffler,
+        "simulation": partial(simulation.simulation, options.data and str(options.data.resolve())),
+    }
+    print(HEADER)
+    for name in options.only or PARTS:
+        for row in parts[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""The ECG app in blocks on a `LocalGrid`, beside one client a node on Flower's Ray runtime."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from examples import ecg
+from examples.ecg.ecg_app.settings import Settings
+from examples.ecg.simulate import prepare_process, simulate
+from examples.offline import sandbox
+
+from .measuring import Row, extra_megabytes, in_new_process
+
+_CLIENTS, _RAY_NODES = 50_000, 200
+
+
+def _ray_seconds(data: str | None, rounds: int) -> float:
+    with sandbox() as box:
+        box.start_superlink(simulation=True)
+        log = box.flwr_run(
+            Path(ecg.__file__).parent,
+            "--federation-config",
+            f"num-supernodes={_RAY_NODES} client-resources-num-cpus=1",
+            "--run-config",
+            f"data={json.dumps(data or '')} rounds={rounds} "
+            f"clients={_RAY_NODES} nodes={_RAY_NODES}",
+        )
+    for line in log.splitlines():
+        if line.startswith('{"data"'):
+            return float(json.loads(line)["runs"][0]["seconds"])
+    raise RuntimeError(f"the run on Ray failed:\n{log}")
+
+
+def _block_memory(data: str | None, clients: int) -> float:
+    prepare_process()
+    simulate(Settings(data=data, clients=100, rounds=1))  # loads the beats and the code
+    return extra_megabytes(lambda: simulate(Settings(data=data, clients=clients, rounds=2)))
+
+
+def simulation(data: str | None) -> Iterator[Row]:
+    # The difference between two runs leaves out Ray's start-up, in Ray's favour.
+    on_ray = 10 * _RAY_NODES / (_ray_seconds(data, 12) - _ray_seconds(data, 2))
+    prepare_process()
+    run = simulate(Settings(data=data, clients=_CLIENTS, rounds=40))
+    in_blocks = run.clients * run.rounds / run.seconds
+    beats = "real" if data else "synthetic"
+    what = f"ECG app in blocks, t = 1, {beats} beats; one client a node on Ray"
+    yield Row(what, in_blocks, on_ray, "clients/s", at_least=1000)
+    more, fewer = (in_new_process(_block_memory, data, n) for n in (_CLIENTS, _CLIENTS // 10))
+    yield Row("Its extra memory, 50,000 clients; 5,000", more, fewer, "MB", at_most=1.5)
