@@ -231,8 +231,8 @@ def _checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}") from None
     low, high = check.finite("bounds", low), check.finite("bounds", high)
-    if low >= high:
-        raise ValueError(f"bounds must have low below high, not {bounds!r}")
+    if not 1e-40 <= high - low <= 1e90:
+        raise ValueError(f"bounds must have low below high, by 1e-40 to 1e90, not {bounds!r}")
     return low, high
 
 

@@ -19,7 +19,7 @@ from ._checkpoint import Groups
 from ._model import with_values
 from ._nodes import wait_for_nodes
 from ._replies import Reply
-from ._summary import log_summary
+from ._summary import log_summary, warn_about_evaluation
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 
@@ -122,10 +122,7 @@ class PrivateRounds(PrivateStrategy, Strategy):
     def _log_privacy(self, *, evaluates: bool) -> None:
         log_summary(self._run.settings, self._run.budget.plan)
         if evaluates:
-            logger.warning(
-                "Client-side evaluation sends exact metrics, which no epsilon here covers. "
-                'Clients refuse it unless they use ShuffleMod(allow="evaluate").'
-            )
+            warn_about_evaluation()
 
     def _wait_for_nodes(self, grid: Grid, timeout: float | None) -> None:
         sampler, run = self._sampler, self._run

@@ -49,3 +49,10 @@ def log_summary(settings: Settings, plan: Plan | None) -> None:
             ratio,
             "" if settings.t == "auto" else 't="auto", ',
         )
+
+
+def warn_about_evaluation() -> None:
+    logger.warning(
+        "Client-side evaluation sends exact metrics, which no epsilon here covers. "
+        'Clients refuse it unless they use ShuffleMod(allow="evaluate").'
+    )

@@ -21,7 +21,7 @@ from ._base import PrivateStrategy
 from ._model import with_values
 from ._nodes import wait_for_nodes
 from ._replies import Reply
-from ._summary import log_summary
+from ._summary import log_summary, warn_about_evaluation
 
 __all__ = ["ShuffleFedAvg"]
 
@@ -132,6 +132,8 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
         self._run.begin(initial, self._num_rounds)
         self._begun = True
         log_summary(self._run.settings, self._run.budget.plan)
+        if self.fraction_evaluate > 0:
+            warn_about_evaluation()
 
 
 def _record(parameters: Parameters) -> ArrayRecord:

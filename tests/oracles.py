@@ -1,7 +1,7 @@
 """Slow, plain calculations of epsilon that share no code with the accountant."""
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 
 def solve(losses, masses, delta):
@@ -18,8 +18,9 @@ def pair_losses(clients, gamma, k):
     """Every (M, A, B) of the dominating pair."""
     losses, masses = [], []
     p = 1 / (k + 1)
-    log_factorial = special.gammaln(np.arange(clients + 1) + 1)
-    for size in range(1, clients + 1):
+    sizes = _support(clients - 1, gamma) + 1
+    log_factorial = special.gammaln(np.arange(sizes[-1] + 1) + 1)
+    for size in sizes:
         weight = stats.binom.pmf(size - 1, clients - 1, gamma)
         if weight < 1e-18:
             continue
@@ -82,3 +83,31 @@ def gaussian_limit(clients, gamma, k, reports, delta):
         return special.ndtr(-epsilon / mu + mu / 2) - second - delta
 
     return 0.0 if excess(0) <= 0 else optimize.brentq(excess, 0, mu * mu + 40 * mu, xtol=1e-14)
+
+
+def many_reports_epsilon(clients, gamma, k, reports, delta):
+    """Invert the pair's Laplace transform, which decays quickly after many reports.
+
+    delta(eps) is the integral of E[exp(z S)] exp(-z eps) / (z (z + 1)) up any line Re z > 0.
+    """
+    losses, masses = pair_losses(clients, gamma, k)
+    masses = masses / masses.sum()
+
+    def tilted(real):
+        weights = special.softmax(np.log(masses) + real * losses)
+        mean = weights @ losses
+        return weights, mean, weights @ (losses - mean) ** 2
+
+    def log_delta(real):
+        """At the epsilon for which this line passes near the saddle point."""
+        weights, mean, variance = tilted(real)
+        heights = np.linspace(0, 12 / np.sqrt(reports * variance), 120)
+        waves = np.array([weights @ np.exp(1j * h * (losses - mean)) for h in heights]) ** reports
+        line = real + 1j * heights
+        integral = integrate.trapezoid((waves / (line * (line + 1))).real, heights) / np.pi
+        log_moment = special.logsumexp(real * losses, b=masses)
+        return reports * (log_moment - real * mean) + np.log(integral)
+
+    scale = 1 / np.sqrt(reports * tilted(0)[2])
+    real = optimize.brentq(lambda x: log_delta(x) - np.log(delta), scale, 12 * scale, rtol=1e-6)
+    return reports * tilted(real)[1]

@@ -28,17 +28,18 @@ class Geometry:
     """Subtracted from every entry before anything else."""
 
     def __post_init__(self) -> None:
-        check.positive("clipping_norm", self.clipping_norm)
+        # The predicted error squares these.
+        for name in ("clipping_norm", "coordinate_clip"):
+            if not 1e-50 <= check.positive(name, getattr(self, name)) <= 1e100:
+                raise ValueError(f"{name} must be from 1e-50 to 1e100, not {getattr(self, name)!r}")
         check.choice("norm", self.norm, bounding.NORMS)
         check.flag("normalize", self.normalize)
-        check.positive("coordinate_clip", self.coordinate_clip)
         check.choice("fourier", self.fourier, MODES)
         check.finite("center", self.center)
         check.whole("the number of parameters", self.d, most=MAX_PARAMETERS)
         if self.m is not None and check.whole("m", self.m) > self.d:
             raise ValueError(f"m must be at most the number of parameters, {self.d}, not {self.m}")
-        if not 0 < self.limit < 1e300:
-            raise ValueError(f"clipping_norm is out of range: {self.clipping_norm!r}")
+        check.whole("the numbers kept", self.kept)  # refuses an m that the tensors cannot share
 
     @cached_property
     def d(self) -> int:

@@ -56,6 +56,16 @@ def test_a_million_reports_neither_overflow_nor_drown_in_rounding(gamma, delta):
     assert exact <= epsilon(clients=1, gamma=gamma, reports=10**6, delta=delta) <= 1.02 * exact
 
 
+@given(powers(0.5, 7).map(int), powers(-0.5, 1.6), levels, powers(3, 6).map(int), powers(-12, -4))
+def test_thin_blankets_over_many_reports_match_the_inverted_transform(
+    clients, blanket, k, reports, delta
+):
+    gamma = blanket / (blanket + clients)
+    exact = oracles.many_reports_epsilon(clients, gamma, k, reports, delta)
+    ours = epsilon(clients=clients, gamma=gamma, k=k, reports=reports, delta=delta)
+    assert 0.99999 * exact <= ours <= 1.02 * exact
+
+
 @given(powers(6, 7).map(int), st.floats(0.1, 0.99), levels, powers(0, 6).map(int), powers(-12, -6))
 def test_large_cohorts_match_the_gaussian_limit(clients, gamma, k, reports, delta):
     limit = oracles.gaussian_limit(clients, gamma, k, reports, delta)

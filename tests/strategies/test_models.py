@@ -81,7 +81,8 @@ def test_a_keras_variance_is_found_by_position():
 
 def test_noise_cannot_overflow_float16():
     strategy = ShuffleFedAvg(**{**BUDGET, "clipping_norm": 1e7})
-    result = train(strategy, shifting(0), record({"w": np.zeros(9, np.float16)}))
+    grid = LocalGrid(shifting(0), num_nodes=3)  # an odd number of reports cannot cancel out
+    result = strategy.start(grid, record({"w": np.zeros(9, np.float16)}), 1).arrays
     assert np.abs(result["w"].numpy()).max() == np.finfo(np.float16).max
 
 
