@@ -1,0 +1,67 @@
+"""The documentation's code runs, and its links lead somewhere."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+PLAIN_APP = """
+import numpy as np
+from flwr.clientapp import ClientApp
+from flwr.serverapp.strategy import FedAvg
+from shuffle_fl.simulation import LocalGrid
+from tests.flower import reply, zeros
+
+app = ClientApp()
+
+@app.train()
+def train(message, context):
+    return reply(message, {"w": message.content["arrays"]["w"].numpy() + np.float32(0.3)})
+
+strategy = FedAvg()
+result = strategy.start(grid=LocalGrid(app, num_nodes=3000), initial_arrays=zeros(2), num_rounds=2)
+"""
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_the_readmes_two_line_change_makes_a_plain_app_private():
+    (diff,) = blocks(ROOT / "README.md", "diff")
+    changes = re.findall(r"^-(.*)\n\+(.*)$", diff, re.MULTILINE)
+    code = "\n".join(re.findall(r"^\+(from .*)$", diff, re.MULTILINE)) + PLAIN_APP
+    for old, new in changes:
+        assert f"\n{old}\n" in code
+        code = code.replace(f"\n{old}\n", f"\n{new}\n")
+    exec(code, names := {})
+    assert len(changes) == 2
+    assert names["result"].arrays["w"].numpy() == pytest.approx(0.6, abs=0.15)
+    assert 3.9 < names["strategy"].privacy_spent().epsilon <= 4
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_run(page):
+    for block in blocks(page, "python"):
+        exec(block, {})
+
+
+@pytest.mark.parametrize("module", ["_accounting.exact", "_forecast", "_mean"])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(importlib.import_module(f"shuffle_fl.{module}"))
+    assert (failed, attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
