@@ -35,7 +35,8 @@ class PrivateMean:
     k: int
     t: int
     predicted_mse: float
-    """The expected squared l2 error for the worst data, clipping and truncation aside."""
+    """The expected squared l2 error for the worst data, clipping and truncation aside. With
+    ``accountant="paper"`` it is the paper's figure, which omits sampling and can be exceeded."""
 
 
 def private_mean(
@@ -72,7 +73,7 @@ def private_mean(
     k : int or "auto"
         Values are rounded at random to k + 1 levels.
     m : int, optional
-        Keep only the m lowest Fourier coefficients.
+        Keep only the m lowest Fourier coefficients. `clipping_norm` then applies to those.
     accountant : "exact" or "paper"
         "paper" takes gamma, k and the predicted error from the paper's closed forms.
     seed : int, optional

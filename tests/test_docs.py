@@ -5,6 +5,7 @@ import importlib
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +47,10 @@ def test_the_readmes_two_line_change_makes_a_plain_app_private():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_run(page):
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("beats.csv", "beats.csv.gz"):
+        np.savetxt(name, np.full((3, 188), 0.5), delimiter=",")
     for block in blocks(page, "python"):
         exec(block, {})
 
