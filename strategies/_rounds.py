@@ -111,6 +111,9 @@ class PrivateRounds(PrivateStrategy, Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Shuffle the valid reports, and apply their mean if the cohort is large enough."""
+        replies = list(replies)
+        if not replies and not self._run.has_open_round:  # the budget is spent, so none were asked
+            return None, None
         outcome = self._run.close_round(_read(replies))
         metrics = MetricRecord(dict(outcome.metrics))
         if outcome.average is None:

@@ -48,6 +48,10 @@ class PrivateRun:
         self._open: tuple[Request, frozenset[Hashable]] | None = None
         self._first_round = True
 
+    @property
+    def has_open_round(self) -> bool:
+        return self._open is not None
+
     def begin(self, initial: ArrayRecord, rounds: int) -> Groups:
         """Check the arguments, and set `model` to the latest. Returns the saved optimizer state."""
         rounds = check.whole("num_rounds", rounds, most=check.MAX_REPORTS)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from flwr.app import ConfigRecord
 from flwr.serverapp.strategy import FedAdam, FedAvgM
 from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
 
@@ -41,6 +42,8 @@ def test_a_second_start_asks_no_one_and_returns_the_last_model():
     spent = strategy.privacy_spent()
     assert strategy.start(nodes, zeros(), 7).arrays["w"].data == first.arrays["w"].data
     assert (len(nodes.sent), strategy.privacy_spent()) == (2, spent)
+    assert not strategy.configure_train(3, first.arrays, ConfigRecord(), nodes)
+    assert strategy.aggregate_train(3, []) == (None, None)
 
 
 def test_state_dict_carries_the_plan_and_the_spending():
