@@ -187,17 +187,17 @@ def _training_problem(
     m: int | None,
 ) -> Problem:
     """Check the arguments, and pose them as a strategy does with its other defaults."""
-    if not 1e-100 <= check.positive("clipping_norm", clipping_norm) <= 1e100:  # it gets squared
-        raise ValueError(f"clipping_norm must be between 1e-100 and 1e100, not {clipping_norm!r}")
+    if check.positive("epsilon", epsilon) > 1e9:  # the Gaussian mechanism's solver would fail
+        raise ValueError(f"epsilon must be at most 1e9, not {epsilon!r}")
     return Problem(
         geometry=Geometry(
             layout=(("update", (check.whole("parameters", parameters),)),),
-            clipping_norm=float(clipping_norm),
+            clipping_norm=check.positive("clipping_norm", clipping_norm),
             m=check.optional_whole("m", m),
         ),
         clients=check.whole("clients", clients, most=check.MAX_CLIENTS),
         rounds=check.whole("rounds", rounds, most=check.MAX_REPORTS),
-        epsilon=check.positive("epsilon", epsilon),
+        epsilon=float(epsilon),
         delta=check.delta("delta", delta),
     )
 
