@@ -5,6 +5,7 @@ starts quickly.
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
     from ._mean import PrivateMean, private_mean
 
 __all__ = ["Forecast", "PrivateMean", "calibrate", "epsilon", "forecast", "private_mean"]
+
+# In a checkout `strategies` lies beside this package, and Python run from its root finds this copy
+# of the package before an installed one.
+_HERE = Path(__file__).parent
+if not (_HERE / "strategies").is_dir() and (_HERE.parent / "strategies").is_dir():
+    __path__.append(str(_HERE.parent))
 
 _HOMES = {
     "calibrate": "._accounting.exact",

@@ -19,7 +19,7 @@ from ._protocol.geometry import Geometry
 from ._protocol.randomness import coins_for
 
 _COORDINATE_CLIPS = np.arange(3, 6.01, 0.25)
-_CHUNK_NUMBERS = 2**21
+CHUNK_NUMBERS = 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +87,7 @@ def private_mean(
     array([0.25, 0.25, 0.25])
     """
     table = _as_table(rows)
-    step = max(1, _CHUNK_NUMBERS // table.shape[1])
+    step = max(1, CHUNK_NUMBERS // table.shape[1])
     return mean_of_chunks(
         (table[start : start + step] for start in range(0, len(table), step)),
         clients=len(table),

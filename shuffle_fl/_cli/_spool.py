@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 
 from .._arrays import Floats
-from .._mean import _CHUNK_NUMBERS
+from .._mean import CHUNK_NUMBERS
 
 
 class Spool:
@@ -28,7 +28,7 @@ class Spool:
 
     def chunks(self) -> Iterator[Floats]:
         """The rows in the pieces that `private_mean` uses, so that a seed gives the same result."""
-        step = max(1, _CHUNK_NUMBERS // self._width)
+        step = max(1, CHUNK_NUMBERS // self._width)
         self._file.seek(0)
         while data := self._file.read(8 * step * self._width):
             yield np.frombuffer(data, np.float64).reshape(-1, self._width)
