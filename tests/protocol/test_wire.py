@@ -35,6 +35,11 @@ def test_the_shuffle_keeps_neither_order_nor_grouping(groups, random):
     np.testing.assert_array_equal(as_counts(single.histogram(), 10), np.bincount(cells, None, 10))
 
 
+def test_a_payload_keeps_no_order():
+    plan = plan_for(t=3)
+    assert pack(Reports(1, np.array([5, 0, 2]), False), plan, 1).endswith(bytes([0, 2, 5]))
+
+
 def test_counts_that_do_not_add_up_to_t_are_refused():
     plan = plan_for(t=100)
     for counts in ([99, 0, 0, 0, 0, 0, 0, 0], [100, 100, 100, 56, 0, 0, 0, 0]):

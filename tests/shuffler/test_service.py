@@ -14,7 +14,7 @@ from fastapi.testclient import TestClient
 
 from shuffle_fl._protocol.reports import Reports, Unpacker, pack
 from shuffle_fl._shuffler import keys, service, wire
-from shuffle_fl._shuffler.envelope import seal
+from shuffle_fl._shuffler.envelope import Opener, seal
 from shuffle_fl._shuffler.service import create_app
 from tests.flower import plan_for
 
@@ -97,6 +97,14 @@ def test_bad_envelopes_are_dropped_and_cannot_fill_a_cohort(home, http):
     assert (answer["clients"], answer["histogram"]) == (2, None)
     assert sum(answer["dropped"].values()) == len(bad)
     assert cells_in(release(http, good + bad + sealed(home, [5]))) == [1, 2, 5]
+
+
+def test_the_seal_itself_binds_the_plan_and_the_round(home):
+    (envelope,), key = sealed(home, [1]), keys.shuffler_private_key(home / "private.key")
+    assert Opener(PLAN, 1, key, None)(envelope) == (payload(1), None)
+    for plan, server_round in ((PLAN, 2), (plan_for(min_cohort=2, sealed=True), 1)):
+        with pytest.raises(ValueError, match="sealed for another"):
+            Opener(plan, server_round, key, None)(envelope)
 
 
 def test_the_server_cannot_lower_the_cohort_that_clients_sealed_to(home, http):
