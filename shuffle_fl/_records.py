@@ -1,5 +1,6 @@
 """How plans, reports and arrays travel in Flower's records, for both of its APIs."""
 
+import copy
 import io
 import math
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from ._protocol.plan import Plan, parse_plan
 RECORD = "shuffle-fl"
 PLAN = "shuffle-fl.plan"
 ROUND = "shuffle-fl.round"
+MODEL = "shuffle-fl.model"
 REPORTS = "shuffle-fl.reports"
 # The older API has no room for a record of ours, so we share its config and metrics.
 _LEGACY_CONFIG = "fitins.config"
@@ -27,9 +29,12 @@ class Request:
 
     plan: Plan
     server_round: int
+    record_name: str | None = None
+    """The record that holds the model, in a message that could have several."""
 
     def as_config(self) -> dict[str, str | int]:
-        return {PLAN: self.plan.text, ROUND: self.server_round}
+        named = {} if self.record_name is None else {MODEL: self.record_name}
+        return {PLAN: self.plan.text, ROUND: self.server_round, **named}
 
 
 def read_request(content: RecordDict) -> Request:
@@ -39,7 +44,8 @@ def read_request(content: RecordDict) -> Request:
         raise ValueError("the message holds no plan")
     text = config[PLAN]
     plan = _cached_plan(text) if isinstance(text, str) else parse_plan(text)
-    return Request(plan, plan.check_round(config.get(ROUND)))
+    name = config.get(MODEL)
+    return Request(plan, plan.check_round(config.get(ROUND)), None if name is None else str(name))
 
 
 _cached_plan = lru_cache(maxsize=4)(parse_plan)
@@ -53,6 +59,14 @@ def without_request(content: RecordDict) -> RecordDict:
         kept = {key: value for key, value in config.items() if key not in (PLAN, ROUND)}
         records[_LEGACY_CONFIG] = ConfigRecord(kept)
     return RecordDict(records)
+
+
+def copy_with(message: Message, content: RecordDict) -> Message:
+    """A message with this content, whose metadata can be changed without harm to the original."""
+    own = copy.copy(message)
+    own.__dict__["_metadata"] = copy.copy(message.metadata)
+    own.content = content
+    return own
 
 
 def reply_with(payload: bytes, message: Message) -> Message:

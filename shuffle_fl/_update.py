@@ -22,20 +22,25 @@ class Model:
     """Those of the plan, as views that nothing the app does can change."""
 
 
-def find_model(content: RecordDict, layout: Layout, *, sent: Model | None = None) -> Model:
-    """Find the record with the layout's arrays. In a reply, compare it with the one `sent`."""
-    records = {name: record for name, record in content.items() if isinstance(record, ArrayRecord)}
+def find_model(
+    content: RecordDict, layout: Layout, *, name: str | None, sent: Model | None = None
+) -> Model:
+    """Find the record with the layout's arrays. `name` decides between several.
+
+    In a reply, compare it with the one `sent`.
+    """
+    records = {title: each for title, each in content.items() if isinstance(each, ArrayRecord)}
     if not records:
         raise Mismatch("there is no ArrayRecord")
-    missing = {name: [key for key, _ in layout if key not in records[name]] for name in records}
-    whole = [name for name in records if not missing[name]]
+    missing = {title: [key for key, _ in layout if key not in records[title]] for title in records}
+    whole = [title for title in records if not missing[title]]
     if not whole:
-        name = min(missing, key=lambda name: len(missing[name]))
-        raise Mismatch(f"record {name!r} lacks {missing[name]}; it has {list(records[name])}")
-    if sent and sent.record_name in whole:
-        whole = [sent.record_name]
-    if sent and len(whole) > 1:
-        raise Mismatch(f"records {whole} could each be the model; name it {sent.record_name!r}")
+        best = min(missing, key=lambda title: len(missing[title]))
+        raise Mismatch(f"record {best!r} lacks {missing[best]}; it has {list(records[best])}")
+    if name is not None and name in whole:
+        whole = [name]
+    if len(whole) > 1:
+        raise Mismatch(f"records {whole} could each be the model; name it {name!r}")
     record = records[whole[0]]
     if sent and (unknown := [key for key in record if key not in sent.keys]):
         raise Mismatch(f"the server did not send {unknown}")

@@ -1,6 +1,5 @@
 """The client's half of the protocol."""
 
-import copy
 from collections.abc import Collection
 
 import numpy as np
@@ -125,7 +124,8 @@ class ShuffleMod:
             raise _Refusal(_WRONG_TYPE) from ValueError(f"got {message.metadata.message_type!r}")
         try:
             request = _records.read_request(message.content)
-            sent = find_model(message.content, request.plan.geometry.layout)
+            layout = request.plan.geometry.layout
+            sent = find_model(message.content, layout, name=request.record_name)
         except ValueError as error:
             raise _Refusal(_NO_PLAN) from error
         try:
@@ -163,7 +163,7 @@ class ShuffleMod:
         except (Exception, SystemExit) as error:
             return self._failed(error, geometry.d)
         try:
-            trained = find_model(reply.content, geometry.layout, sent=sent)
+            trained = find_model(reply.content, geometry.layout, name=sent.record_name, sent=sent)
         except Mismatch as error:
             raise _Refusal(_MISMATCH) from error
         update = flat_update(sent.arrays, trained.arrays, geometry.layout)
@@ -185,8 +185,8 @@ def _is_train(message_type: str) -> bool:
 
 
 def _train(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
-    ordinary = copy.copy(message)
-    ordinary.content = _records.without_request(message.content)
+    # Its own metadata too, since our reply is addressed from the original's.
+    ordinary = _records.copy_with(message, _records.without_request(message.content))
     reply = call_next(ordinary, context)
     if not isinstance(reply, Message):
         raise TypeError(f"the app returned {type(reply).__name__}, not a Message")

@@ -1,5 +1,6 @@
 """Feed the private average to another strategy, such as a server optimizer."""
 
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -46,6 +47,8 @@ class ShuffleAggregation(PrivateRounds):
         evaluate_on_clients: bool = False,
         **arguments: Any,
     ) -> None:
+        if unknown := sorted({*arguments} - {*inspect.signature(PrivateRounds).parameters}):
+            raise TypeError(f"unknown arguments {unknown}; Flower's own go to the wrapped strategy")
         self._inner = _wrappable(strategy)
         self._evaluates = check.flag("evaluate_on_clients", evaluate_on_clients)
         super().__init__(epsilon=epsilon, delta=delta, clipping_norm=clipping_norm, **arguments)
@@ -61,8 +64,7 @@ class ShuffleAggregation(PrivateRounds):
         """Ask nothing, unless `evaluate_on_clients` is set."""
         if not self._evaluates:
             return []
-        number = self._earlier_rounds + server_round
-        return self._inner.configure_evaluate(number, arrays, config, grid)
+        return self._inner.configure_evaluate(server_round, arrays, config, grid)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
@@ -70,7 +72,7 @@ class ShuffleAggregation(PrivateRounds):
         """As in the wrapped strategy."""
         if not self._evaluates:
             return None
-        return self._inner.aggregate_evaluate(self._earlier_rounds + server_round, replies)
+        return self._inner.aggregate_evaluate(server_round, replies)
 
     @property
     def _sampler(self) -> FedAvg:
@@ -92,7 +94,9 @@ class ShuffleAggregation(PrivateRounds):
                 raise ValueError("strategy must send every node the arrays that it was given")
         return messages
 
-    def _step(self, server_round: int, average: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    def _step(
+        self, server_round: int, average: dict[str, AnyArray]
+    ) -> tuple[dict[str, AnyArray], MetricRecord]:
         inner = self._inner
         content = RecordDict(
             {
@@ -104,10 +108,10 @@ class ShuffleAggregation(PrivateRounds):
         # The user's function would look for client metrics, and there are none.
         users, inner.train_metrics_aggr_fn = inner.train_metrics_aggr_fn, lambda *_: MetricRecord()
         try:
-            arrays, _ = inner.aggregate_train(server_round, [reply])
+            arrays, metrics = inner.aggregate_train(server_round, [reply])
         finally:
             inner.train_metrics_aggr_fn = users
-        return {} if arrays is None else views(arrays)
+        return ({} if arrays is None else views(arrays)), metrics or MetricRecord()
 
     def _optimizer_state(self) -> Groups:
         state = {name: getattr(self._inner, name, None) or {} for name in _MOMENTS}
@@ -130,6 +134,11 @@ def _wrappable(strategy: Strategy) -> FedAvg:
     flowers = {kind for kind in kinds if kind.__module__.startswith("flwr.")}
     if isinstance(strategy, PrivateRounds):
         raise ValueError("strategy is already private; wrap a plain one, such as FedAvg()")
+    if any(kind.__module__.startswith("flwr.server.") for kind in kinds):
+        raise ValueError(
+            "strategy is from Flower's older API, where only FedAvg has a private form: "
+            "shuffle_fl.strategies.legacy.ShuffleFedAvg"
+        )
     if not isinstance(strategy, FedAvg) or flowers - {*_NEED_ONLY_THE_MEAN, FedOpt, Strategy}:
         raise ValueError(
             f"strategy cannot be {kinds[0].__name__}: it may need each client's own reply, and "
@@ -142,4 +151,6 @@ def _wrappable(strategy: Strategy) -> FedAvg:
             "%s.aggregate_train will get one reply that holds the average, not each client's.",
             kinds[0].__name__,
         )
+    if not type(strategy).start.__module__.startswith("flwr."):
+        logger.warning("%s.start will not be called; only its hooks will.", kinds[0].__name__)
     return strategy

@@ -41,8 +41,7 @@ class Checkpoint:
     def write_state(self, state: Mapping[str, Any], *, replaces: Any) -> None:
         """Save `state`, unless the folder no longer holds the state that it `replaces`."""
         with lock(self._state):
-            if self.read_state() != replaces:
-                raise RuntimeError(f"another run has changed {self._state}; only one may use it")
+            self._expect(replaces)
             with replacing(self._state) as file:
                 file.write(json.dumps(state, indent=1).encode())
 
@@ -64,13 +63,20 @@ class Checkpoint:
             raise ValueError(f"{self._model} cannot be read: {error}") from error
         return groups
 
-    def write_arrays(self, plan_id: str, groups: Groups) -> None:
+    def write_arrays(self, groups: Groups, *, state: Any) -> None:
+        """Save the arrays, unless the folder no longer holds the `state` that they go with."""
+        plan_id = state["plan"]["id"]
         # Keys are the user's text, so they go in an index and not in the archive's file names.
         names = [(group, key) for group, arrays in groups.items() for key in arrays]
         index = json.dumps({"version": _MODEL_VERSION, "plan": plan_id, "arrays": names})
         with lock(self._state), replacing(self._model) as file:
+            self._expect(state)
             np.savez(
                 file,
                 *(groups[group][key] for group, key in names),
                 index=np.frombuffer(index.encode(), np.uint8),
             )
+
+    def _expect(self, state: Any) -> None:
+        if self.read_state() != state:
+            raise RuntimeError(f"another run has taken over {self._state}, so this one stops")

@@ -1,6 +1,5 @@
 """FedAvg with the shuffled vector sum in place of its mean."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message
@@ -40,7 +39,8 @@ class ShuffleFedAvg(PrivateRounds, FedAvg):
     coordinate_clip : float, default 1.2
         Rotated coordinates are clipped at this many times ``clipping_norm / sqrt(d)``.
     trainable : str or list of str, optional
-        Keys or shell-style patterns to aggregate. The other arrays never change.
+        Keys or shell-style patterns to aggregate. The other arrays never change. A pattern
+        after "!" leaves keys out.
     min_cohort : int, optional
         The cohort that gamma is calibrated for; a smaller round releases nothing. By default 90%
         of the clients sampled in the first round.
@@ -70,6 +70,11 @@ class ShuffleFedAvg(PrivateRounds, FedAvg):
         fraction_evaluate: float = 0.0,
         **arguments: Any,
     ) -> None:
+        for kind in type(self).__mro__:
+            if kind.__module__.startswith("flwr.") and kind not in FedAvg.__mro__:
+                raise TypeError(
+                    f"{kind.__name__} cannot be mixed in; give it to ShuffleAggregation"
+                )
         super().__init__(epsilon=epsilon, delta=delta, clipping_norm=clipping_norm, **arguments)
         self.fraction_evaluate = fraction_evaluate  # set late, or FedAvg warns about our default
 
@@ -77,12 +82,6 @@ class ShuffleFedAvg(PrivateRounds, FedAvg):
         """Log both epsilons and the predicted noise, then FedAvg's settings."""
         self._log_privacy(evaluates=self.fraction_evaluate > 0)
         FedAvg.summary(self)
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """As in FedAvg. The replies are outside the guarantee."""
-        return super().configure_evaluate(self._earlier_rounds + server_round, arrays, config, grid)
 
     @property
     def _sampler(self) -> FedAvg:

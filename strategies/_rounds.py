@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
@@ -16,18 +16,14 @@ from shuffle_fl.simulation import LocalGrid
 
 from ._base import PrivateStrategy
 from ._checkpoint import Groups
-from ._model import with_values
+from ._loop import Evaluate, run_rounds
 from ._nodes import wait_for_nodes
 from ._replies import Reply
 from ._summary import log_summary, warn_about_evaluation
 
-Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
-
 
 class PrivateRounds(PrivateStrategy, Strategy):
     """Subclasses say how nodes are sampled, and what becomes of the private average."""
-
-    _earlier_rounds = 0  # Flower counts from 1 at each `start`; a run's rounds go on
 
     @property
     @abstractmethod
@@ -40,9 +36,11 @@ class PrivateRounds(PrivateStrategy, Strategy):
     ) -> list[Message]:
         """The messages that an ordinary strategy would send."""
 
-    def _step(self, server_round: int, average: dict[str, AnyArray]) -> dict[str, AnyArray]:
-        """The aggregated arrays' next values."""
-        return average
+    def _step(
+        self, server_round: int, average: dict[str, AnyArray]
+    ) -> tuple[dict[str, AnyArray], MetricRecord]:
+        """The aggregated arrays' next values, and further metrics."""
+        return average, MetricRecord()
 
     def _optimizer_state(self) -> Groups:
         return {}
@@ -71,40 +69,47 @@ class PrivateRounds(PrivateStrategy, Strategy):
             logger.warning("The privacy budget is spent, so the last model is returned as it is.")
             return Result(arrays=run.model)
         self._wait_for_nodes(grid, timeout)
-        earlier = self._earlier_rounds = run.budget.rounds_spent
+        earlier = run.budget.rounds_spent
         if earlier:
             logger.info("Resuming after round %d of %d.", earlier, run.rounds)
-        result = super().start(
-            grid,
-            run.model,
-            run.rounds - earlier,
-            timeout,
-            train_config,
-            evaluate_config,
-            evaluate_fn and (lambda number, arrays: evaluate_fn(earlier + number, arrays)),
+        result = run_rounds(
+            self,
+            earlier=earlier,
+            on_model=self._keep_if_changed,
+            grid=grid,
+            initial_arrays=run.model,
+            num_rounds=run.rounds - earlier,
+            timeout=timeout,
+            train_config=ConfigRecord(dict(train_config or {})),  # strategies write into it
+            evaluate_config=evaluate_config,
+            evaluate_fn=evaluate_fn,
         )
-        histories = {
-            name: {earlier + number: metrics for number, metrics in history.items()}
-            for name, history in vars(result).items()
-            if name != "arrays"
-        }
-        return dataclasses.replace(result, arrays=run.model, **histories)
+        result.arrays = run.model
+        return result
+
+    def _keep_if_changed(self, arrays: ArrayRecord) -> None:
+        """A subclass's `aggregate_train` may return another model than ours did."""
+        if arrays is not self._run.model:
+            self._run.keep(arrays, self._optimizer_state())
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample nodes, record the round as spent, and add the plan to each message."""
         if not self._run.rounds:
-            raise RuntimeError("call start(), which spreads the budget over its num_rounds")
+            raise RuntimeError(
+                "rounds must run through start(), or super().start() in a subclass: "
+                "it spreads the budget over num_rounds"
+            )
         if self._run.budget.exhausted:
             return []
-        number = self._earlier_rounds + server_round
-        messages = self._train_messages(number, arrays, ConfigRecord(dict(config)), grid)
+        messages = self._train_messages(server_round, arrays, config, grid)
         nodes = [message.metadata.dst_node_id for message in messages]
-        request = ConfigRecord(dict(self._run.open_round(arrays, nodes).as_config()))
+        request = self._run.open_round(arrays, nodes)
+        request = dataclasses.replace(request, record_name=self._sampler.arrayrecord_key)
+        record = ConfigRecord(dict(request.as_config()))
         for message in messages:
-            if message.content.get(_records.RECORD) is not request:  # messages may share a content
-                message.content[_records.RECORD] = request
+            message.content[_records.RECORD] = record
         return messages
 
     def aggregate_train(
@@ -115,12 +120,11 @@ class PrivateRounds(PrivateStrategy, Strategy):
         if not replies and not self._run.has_open_round:  # the budget is spent, so none were asked
             return None, None
         outcome = self._run.close_round(_read(replies))
-        metrics = MetricRecord(dict(outcome.metrics))
         if outcome.average is None:
-            return None, metrics
-        values = self._step(self._earlier_rounds + server_round, outcome.average)
-        self._run.keep(with_values(self._run.model, values), self._optimizer_state())
-        return self._run.model, metrics
+            return None, MetricRecord(dict(outcome.metrics))
+        values, metrics = self._step(server_round, outcome.average)
+        model = self._run.advance(values, self._optimizer_state())
+        return model, MetricRecord({**metrics, **outcome.metrics})
 
     def _log_privacy(self, *, evaluates: bool) -> None:
         log_summary(self._run.settings, self._run.budget.plan)

@@ -15,13 +15,15 @@ from shuffle_fl._shuffler.client import ShufflerClient
 
 from ._budget import Budget
 from ._checkpoint import Checkpoint, Groups
-from ._model import layout_of, moved
+from ._model import layout_of, moved, with_values
 from ._pools import LocalPool, SealedPool
 from ._replies import KINDS, Reply, screen
 from ._settings import Settings
 from ._summary import log_summary, predicted_noise
+from ._variances import variance_keys
 
 _MODEL = "model"
+_OTHER_MODEL = "initial_arrays must have the keys and shapes that the run began with"
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Outcome:
 
 
 class PrivateRun:
-    """Call `begin`, then `open_round`, `close_round` and `keep` for each round."""
+    """Call `begin`, then `open_round`, `close_round` and `advance` for each round."""
 
     model: ArrayRecord
     geometry: Geometry
@@ -47,6 +49,7 @@ class PrivateRun:
         self._latest: ArrayRecord | None = None
         self._open: tuple[Request, frozenset[Hashable]] | None = None
         self._first_round = True
+        self._variances: frozenset[str] = frozenset()
 
     @property
     def has_open_round(self) -> bool:
@@ -61,15 +64,20 @@ class PrivateRun:
         self.budget.restore()
         plan = self.budget.plan
         if plan is not None and plan.geometry != geometry:
-            raise ValueError("initial_arrays must have the keys and shapes that the run began with")
+            raise ValueError(_OTHER_MODEL)
         finished_here = self.budget.exhausted and not self.budget.resumed
         if plan is not None and plan.rounds != rounds and not finished_here:
             raise ValueError(
                 f"num_rounds was {plan.rounds} and is now {rounds}; a resumed run keeps its total"
             )
-        saved = self._checkpoint.read_arrays(plan.id) if self._checkpoint and plan else {}
+        saved = self._saved()
         if _MODEL in saved:
-            self._latest = ArrayRecord({key: Array(a) for key, a in saved.pop(_MODEL).items()})
+            self._latest = _record(saved.pop(_MODEL))
+        if self._latest is not None and _shapes(self._latest) != _shapes(initial):
+            raise ValueError(_OTHER_MODEL)
+        self._variances = variance_keys(views(initial))
+        if self._variances:
+            logger.info("Kept positive, as variances: %s", sorted(self._variances))
         self.model = initial if self._latest is None else self._latest
         self.geometry, self.rounds = geometry, plan.rounds if plan else rounds
         self._first_round = True
@@ -144,8 +152,32 @@ class PrivateRun:
         }
         return Outcome(average, metrics)
 
+    def advance(self, values: dict[str, AnyArray], optimizer: Groups) -> ArrayRecord:
+        """Give the aggregated arrays these values, and `keep` the model that results."""
+        self.keep(with_values(self.model, values, self._variances), optimizer)
+        return self.model
+
     def keep(self, model: ArrayRecord, optimizer: Groups) -> None:
         """Make `model` the one that a later `begin` continues from."""
         self.model = self._latest = model
-        if self._checkpoint and self.budget.plan:
-            self._checkpoint.write_arrays(self.budget.plan.id, {_MODEL: views(model), **optimizer})
+        if self._checkpoint:
+            groups = {_MODEL: views(model), **optimizer}
+            self._checkpoint.write_arrays(groups, state=self.budget.state_dict())
+
+    def saved_model(self) -> ArrayRecord | None:
+        """The latest model, for a caller that has no initial one to `begin` with."""
+        self.budget.restore()
+        saved = self._saved()
+        return _record(saved[_MODEL]) if _MODEL in saved else self._latest
+
+    def _saved(self) -> dict[str, dict[str, AnyArray]]:
+        plan = self.budget.plan
+        return self._checkpoint.read_arrays(plan.id) if self._checkpoint and plan else {}
+
+
+def _record(arrays: dict[str, AnyArray]) -> ArrayRecord:
+    return ArrayRecord({key: Array(array) for key, array in arrays.items()})
+
+
+def _shapes(model: ArrayRecord) -> dict[str, tuple[int, ...]]:
+    return {key: array.shape for key, array in views(model).items()}

@@ -18,7 +18,6 @@ from shuffle_fl._log import logger
 from shuffle_fl._records import REPORTS
 
 from ._base import PrivateStrategy
-from ._model import with_values
 from ._nodes import wait_for_nodes
 from ._replies import Reply
 from ._summary import log_summary, warn_about_evaluation
@@ -67,14 +66,14 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Return the run's latest model if it has begun, and otherwise `initial_parameters`."""
         initial = super().initialize_parameters(client_manager)
-        if initial is not None:
-            self._begin(_record(initial))
-        elif not self._begun:
+        model = self._run.saved_model() if initial is None else _record(initial)
+        if model is None:
             logger.warning(
                 "Pass initial_parameters: clients refuse to send theirs, unless they use "
                 'ShuffleMod(allow="get_parameters").'
             )
             return None
+        self._begin(model)
         return _parameters(self._run.model)
 
     def configure_fit(
@@ -84,7 +83,6 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
         run, model = self._run, _record(parameters)
         if not self._begun:
             self._begin(model)
-            model = run.model
         if run.budget.exhausted:
             logger.warning("The privacy budget is spent, so no client is asked.")
             return []
@@ -124,8 +122,7 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
                 replies.append(Reply(failure[0].cid, error=failure[1].status.message))
         outcome = self._run.close_round(replies)
         if outcome.average is not None:
-            self._run.keep(with_values(self._run.model, outcome.average), {})
-            return _parameters(self._run.model), dict(outcome.metrics)
+            return _parameters(self._run.advance(outcome.average, {})), dict(outcome.metrics)
         return None, dict(outcome.metrics)
 
     def _begin(self, initial: ArrayRecord) -> None:

@@ -11,6 +11,7 @@ from shuffle_fl._protocol.reports import Unpacker
 from shuffle_fl._records import RECORD, REPORTS, Request
 from shuffle_fl.mod import ShuffleMod
 from shuffle_fl.simulation import LocalGrid
+from shuffle_fl.simulation._grid import _own_copy
 
 # So large a budget and so many reports leave noise of about 1% of the clipping norm. With the
 # system's coins, the tests' tolerances are more than six standard deviations.
@@ -68,7 +69,7 @@ class SpyGrid(LocalGrid):
         messages = list(messages)
         if not messages:
             return []
-        self.sent.append(messages)
+        self.sent.append([_own_copy(message) for message in messages])  # Flower reuses its config
         self.received.append(super().send_and_receive(messages))
         return self.tamper(list(self.received[-1]))
 

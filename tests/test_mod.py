@@ -190,3 +190,11 @@ def test_an_app_that_seeds_everything_does_not_fix_the_reports():
         return reply(message, TRAINED)
 
     assert len({payload_of(call(seeding)) for _ in range(5)}) == 5
+
+
+def test_the_app_cannot_write_into_the_replys_metadata():
+    def noting(message, _):
+        message.metadata.group_id = "loss=0.123"
+        return reply(message, TRAINED)
+
+    assert call(noting).metadata.group_id == ""

@@ -55,7 +55,7 @@ class ShufflerClient:
             logger.warning("The shuffler's URL is not https, so its token travels in the clear.")
 
     def greet(self) -> None:
-        """Catch a wrong token before it costs any budget. A shuffler that is down may come back."""
+        """Catch wrong settings before they cost budget. A shuffler that is down may come back."""
         try:
             with self._connect() as http:
                 deadline = time.monotonic() + min(self._patience, _GREETING_SECONDS)
@@ -63,6 +63,10 @@ class ShufflerClient:
         except ShufflerError as error:
             if error.status == 401:
                 raise ValueError(f"shuffler_token was refused by {self._url}") from error
+            if (error.status or 500) < 408 or "CERTIFICATE_VERIFY_FAILED" in str(error):
+                raise ValueError(
+                    f"check shuffler and shuffler_ca: at {self._url}, {error}"
+                ) from error
             logger.warning("The shuffler at %s is not answering yet: %s", self._url, error)
 
     def release(self, plan: Plan, server_round: int, envelopes: Sequence[bytes]) -> wire.Release:

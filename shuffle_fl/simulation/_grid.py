@@ -22,6 +22,7 @@ from flwr.supercore.task_identity import TaskIdentity
 
 from .. import _checks as check
 from .._log import logger
+from .._records import copy_with
 
 Config = Mapping[str, UserConfigValue]
 _FIRST_NODE = SUPERLINK_NODE_ID + 1
@@ -147,6 +148,4 @@ def _own_copy(message: Message) -> Message:
         else:
             values: dict[str, Any] = {key: copy.copy(value) for key, value in record.items()}
             content[name] = type(record)(values)
-    own = copy.copy(message)
-    own.content = content
-    return own
+    return copy_with(message, content)

@@ -82,8 +82,12 @@ def _together(
     buffers = {name: b.expand(len(inputs), *b.shape).clone() for name, b in received.items()}
 
     def scaled_loss(weights: _State, own_buffers: _State, x: Tensor, y: Tensor) -> Tensor:
+        state = weights | own_buffers
+        outputs = functional_call(model, state, (x,))
+        if any(state[name] is not buffer for name, buffer in own_buffers.items()):
+            raise RuntimeError("the model replaced a buffer, which only works client by client")
         # Its gradient is the step itself, which saves a pass over every client's update.
-        return -rate * loss(functional_call(model, (weights, own_buffers), (x,)), y)
+        return -rate * loss(outputs, y)
 
     def train(own_buffers: _State, x: Tensor, y: Tensor) -> _State:
         change: _State = grad(scaled_loss)(start, own_buffers, x, y)

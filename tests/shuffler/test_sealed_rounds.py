@@ -163,7 +163,7 @@ def self_signed(folder):
     return ["--tls-cert", str(folder / "cert.pem"), "--tls-key", str(folder / "key.pem")]
 
 
-def test_tls_and_a_token(home, box, tmp_path, caplog):
+def test_tls_and_a_token(home, box, tmp_path):
     (tmp_path / "token").write_text("s" * 20 + "\r\n", "utf-8-sig")
     url, _ = box.start_shuffler(
         home, *self_signed(tmp_path), "--token-file", str(tmp_path / "token")
@@ -175,15 +175,15 @@ def test_tls_and_a_token(home, box, tmp_path, caplog):
         "shuffler_ca": tmp_path / "cert.pem",
     }
     grid = nodes(home)
-    with pytest.raises(ValueError, match="shuffler_token was refused"):
-        ShuffleFedAvg(**good | {"shuffler_token": "x" * 20}).start(grid, zeros(), 1)
+    for change, cause in [
+        ({"shuffler_token": "x" * 20}, "shuffler_token was refused"),
+        ({"shuffler_ca": None}, "CERTIFICATE_VERIFY_FAILED"),
+        ({"shuffler": f"{url}/v1"}, "404"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            ShuffleFedAvg(**good | change).start(grid, zeros(), 1)
     assert not grid.sent
     assert released(ShuffleFedAvg(**good).start(grid, zeros(), 1)) == [1]
-    for ledger in tmp_path.glob("ledger?"):
-        ledger.unlink()
-    untrusted = ShuffleFedAvg(**good | {"shuffler_ca": None, "shuffler_timeout": 0.5})
-    assert released(untrusted.start(nodes(home), zeros(), 1)) == [0]
-    assert "CERTIFICATE_VERIFY_FAILED" in caplog.text
 
 
 def answer(plan, node=None, **arguments):

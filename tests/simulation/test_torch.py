@@ -22,6 +22,16 @@ class Branching(nn.Linear):
         return super().forward(x if x.sum() > 0 else -x)
 
 
+class Averaging(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 3)
+        self.register_buffer("average", torch.zeros(6))
+
+    def forward(self, x):
+        self.average = 0.5 * self.average + 0.5 * x.mean(dim=0)
+        return super().forward(x - self.average)
+
+
 def tied():
     model = nn.Sequential(nn.Linear(6, 6), nn.Tanh(), nn.Linear(6, 6))
     model[2].weight = model[0].weight
@@ -38,7 +48,9 @@ def convolutional():
 
 
 @pytest.mark.parametrize("steps", [1, 3])
-@pytest.mark.parametrize("build", [tied, frozen, convolutional, Recurrent, lambda: Branching(6, 3)])
+@pytest.mark.parametrize(
+    "build", [tied, frozen, convolutional, Recurrent, Averaging, lambda: Branching(6, 3)]
+)
 def test_a_block_equals_training_each_client_alone(build, steps):
     torch.manual_seed(0)
     model, loss = build(), nn.CrossEntropyLoss()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from flwr.app import Message, MetricRecord, RecordDict
+from flwr.server.strategy import FedAvg as OlderFedAvg
 from flwr.serverapp import strategy as flower
 from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
 
@@ -83,3 +84,26 @@ def test_evaluation_needs_both_sides_to_ask_for_it(build, allow, caplog):
     result = build().start(LocalGrid(app, num_nodes=2), zeros(), 1)
     assert result.evaluate_metrics_clientapp == ({1: MetricRecord({"loss": 0.5})} if allow else {})
     assert "exact metrics" in caplog.text
+
+
+def test_a_subclass_keeps_its_metrics_and_is_told_what_it_loses(caplog):
+    class Custom(flower.FedAvg):
+        def aggregate_train(self, server_round, replies):
+            return super().aggregate_train(server_round, replies)[0], MetricRecord({"mine": 7})
+
+        def start(self):
+            raise AssertionError
+
+    result = ShuffleAggregation(Custom(), **BUDGET).start(
+        LocalGrid(shifting(1), num_nodes=3), zeros()
+    )
+    assert result.train_metrics_clientapp[1]["mine"] == 7
+    assert "Custom.start will not be called" in caplog.text
+    assert "Custom.aggregate_train will get one reply" in caplog.text
+
+
+def test_misplaced_arguments_are_explained():
+    with pytest.raises(TypeError, match="fraction_train"):
+        ShuffleAggregation(flower.FedAdam(), **BUDGET, fraction_train=0.5)
+    with pytest.raises(ValueError, match="older API"):
+        ShuffleAggregation(OlderFedAvg(), **BUDGET)

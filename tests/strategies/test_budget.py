@@ -83,6 +83,7 @@ def test_a_state_cannot_undo_spending_or_exceed_the_budget():
         ({"t": 2}, zeros(), 5, "t was 1"),
         ({}, zeros(), 6, "num_rounds was 5"),
         ({}, zeros(5), 5, "initial_arrays"),
+        ({}, record({"w": np.zeros(4, np.float32), "count": 1}), 5, "initial_arrays"),
     ],
 )
 def test_changed_arguments_are_refused(tmp_path, arguments, model, rounds, cause):
@@ -121,15 +122,18 @@ def test_a_damaged_checkpoint_does_not_reset_the_budget(tmp_path, damage, cause)
         ShuffleFedAvg(**BUDGET, checkpoint_dir=tmp_path).start(grid(), zeros(), 5)
 
 
-def test_two_runs_cannot_spend_one_checkpoint(tmp_path):
-    def rival(number, _):
-        if number == 1:
-            ShuffleFedAvg(**BUDGET, checkpoint_dir=tmp_path).start(grid(), zeros(), 3)
+def test_a_later_run_takes_a_checkpoint_over_and_keeps_its_model(tmp_path):
+    def start(nodes):
+        return ShuffleFedAvg(**BUDGET, checkpoint_dir=tmp_path).start(nodes, zeros(), 3).arrays["w"]
 
-    nodes = grid()
+    later = []
+    nodes = SpyGrid(
+        shifting(0.1), lambda replies: later.append(start(grid())) or replies, num_nodes=10
+    )
     with pytest.raises(RuntimeError, match="another run"):
-        ShuffleFedAvg(**BUDGET, checkpoint_dir=tmp_path).start(nodes, zeros(), 3, evaluate_fn=rival)
+        start(nodes)
     assert len(nodes.sent) == 1
+    assert start(grid()).data == later[0].data
 
 
 KILLED = """

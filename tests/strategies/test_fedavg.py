@@ -3,12 +3,12 @@ import math
 
 import numpy as np
 import pytest
-from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 from flwr.common.serde import recorddict_to_proto
 from flwr.serverapp import PrivacySpent
 from flwr.serverapp.exception import InconsistentMessageReplies
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAvg, FedProx
 from shuffle_fl.strategies import ShuffleFedAvg
 
 from shuffle_fl import epsilon
@@ -142,3 +142,34 @@ def test_bad_parameters_are_named_before_any_client_is_asked(arguments, model, n
     with pytest.raises(ValueError, match=named):
         ShuffleFedAvg(**{**BUDGET, **arguments}).start(grid, model)
     assert not grid.sent
+
+
+def test_a_subclass_can_change_the_config_the_messages_and_the_model(tmp_path):
+    class Custom(ShuffleFedAvg):
+        def configure_train(self, server_round, arrays, config, grid):
+            config["lr"] /= 2
+            messages = super().configure_train(server_round, arrays, config, grid)
+            for message in messages:
+                message.content = RecordDict(
+                    {"control": record({"w": np.ones(4)}), **message.content}
+                )
+            return messages
+
+        def aggregate_train(self, server_round, replies):
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            return record({"w": arrays["w"].numpy() + server_round}), metrics
+
+    config = ConfigRecord({"lr": 1.0})
+    for _ in range(2):  # the second only reads the checkpoint
+        grid, strategy = (
+            SpyGrid(shifting(0.1), num_nodes=6),
+            Custom(**PRECISE, checkpoint_dir=tmp_path),
+        )
+        result = strategy.start(grid, zeros(), 2, train_config=config)
+        np.testing.assert_allclose(result.arrays["w"].numpy(), 3.2, atol=0.03)
+        assert [sent[0].content["config"]["lr"] for sent in grid.sent][1:] in ([0.25], [])
+
+
+def test_another_flower_strategy_cannot_be_mixed_in():
+    with pytest.raises(TypeError, match="FedProx"):
+        type("Both", (ShuffleFedAvg, FedProx), {})(**BUDGET, proximal_mu=0.1)

@@ -99,10 +99,11 @@ def test_initial_parameters_come_from_a_client_only_if_it_allows_that():
     assert strategy.privacy_spent().num_releases == 2
 
 
-def test_it_resumes_from_a_checkpoint(tmp_path):
+@pytest.mark.parametrize("initial", [{}, {"initial_parameters": None}])
+def test_it_resumes_from_a_checkpoint(tmp_path, initial):
     models = []
     for rounds in (1, 5):
-        strategy = strategy_of(models, **PRECISE, num_rounds=3, checkpoint_dir=tmp_path)
-        fit(strategy, grid_of(), rounds)
+        strategy = strategy_of(models, **PRECISE, **initial, num_rounds=3, checkpoint_dir=tmp_path)
+        fit(strategy, grid_of(mods=[ShuffleMod(allow="get_parameters")]), rounds)
     np.testing.assert_array_equal(models[1][0], models[2][0])
     np.testing.assert_allclose(models[-1][0], 0.6, atol=0.04)

@@ -72,11 +72,32 @@ def test_batch_norm_survives_overwhelming_noise(strategy, named):
     assert model.eval()(torch.randn(8, 3)).isfinite().all()
 
 
-def test_a_keras_variance_is_found_by_position():
-    weights = [np.ones((3, 50)), np.zeros(50), np.ones(50), *np.zeros((2, 50)), np.ones(50)]
-    strategy = ShuffleFedAvg(**{**BUDGET, "clipping_norm": 100.0})
-    result = train(strategy, shifting(0.0), ArrayRecord(weights), 4).to_numpy_ndarrays()
-    assert [bool(array.min() > 0) for array in result] == [False] * 5 + [True]
+@pytest.mark.parametrize(
+    ("values", "positive"),
+    [
+        ({"0": 0, "1": 1, "2": 0, "3": 0, "4": 1}, ["4"]),  # a bias, then Keras's BatchNorm
+        ({"0": 0, "1": 0, "2": 1, "3": 0}, ["2"]),  # no scale, and a PReLU after it
+        (
+            {"bn/moving_mean:0": 0, "bn/moving_variance:0": 1, "log_variance": 0},
+            ["bn/moving_variance:0"],
+        ),
+    ],
+)
+def test_variances_and_nothing_else_stay_positive(values, positive):
+    model = record({key: np.full(50, value, float) for key, value in values.items()})
+    result = arrays_of(
+        train(ShuffleFedAvg(**BUDGET | {"clipping_norm": 100.0}), shifting(0.0), model, 4)
+    )
+    assert [key for key in result if result[key].min() >= 0] == positive
+
+
+def test_a_mask_draws_a_warning_and_can_be_left_out(caplog):
+    model = record({"w": np.ones((2, 2)), "attention.mask": np.tril(np.ones((3, 3)))})
+    train(ShuffleFedAvg(**BUDGET), shifting(0.0), model)
+    assert "trainable=['!attention.mask']" in caplog.text
+    result = train(ShuffleFedAvg(**PRECISE, trainable="!*.mask"), shifting(0.3), model)
+    assert result["attention.mask"].data == model["attention.mask"].data
+    assert result["w"].numpy().min() > 1.25
 
 
 def test_noise_cannot_overflow_float16():
