@@ -115,8 +115,16 @@ def _unit_values(
             rows = rotation.rotate(rows, flips)
 
     def values(clients: Ints, coordinates: Ints) -> Floats:
-        scaled = (rows[clients, coordinates].astype(np.float64) - center) * factors[clients]
-        return np.where(np.isnan(scaled), 0.5, 0.5 + scaled / (2 * geometry.limit))
+        if rows.flags.c_contiguous:  # one index is several times faster than two
+            picked = rows.take(clients * rows.shape[1] + coordinates)
+        else:
+            picked = rows[clients, coordinates]
+        units: Floats = np.subtract(picked, center, dtype=np.float64)
+        units *= factors.take(clients)
+        units /= 2 * geometry.limit
+        units += 0.5
+        units[np.isnan(units)] = 0.5
+        return units
 
     return values, broken
 

@@ -34,7 +34,8 @@ def flatten_block(updates: Mapping[str, AnyArray], layout: Layout) -> Floats:
     clients = len(updates[layout[0][0]])
     rows = np.empty((clients, size_of(layout)), working_dtype(updates, layout))
     for key, shape, span in spans(layout):
-        rows[:, span] = updates[key].reshape(clients, math.prod(shape))
+        # Reshaping the source would copy it first if it is transposed, as gradients often are.
+        rows[:, span].reshape(clients, *shape)[...] = updates[key]
     return rows
 
 
