@@ -16,9 +16,9 @@ def read_heartbeats(folder: Path) -> NDArray[np.float64]:
     if not folder.is_dir():
         raise ValueError(f"data: {folder} is not a folder")
     if headers := sorted(folder.glob("[!.]*.hea")):
-        return np.concatenate([cut_rows(*records._read(header)[:2]) for header in headers])
+        return np.concatenate([cut_rows(*records.read_record(header)[:2]) for header in headers])
     if tables := sorted(folder.glob("mitbih*.csv")):
-        rows = np.concatenate([kaggle._read(table)[:, : kaggle.SAMPLES] for table in tables])
+        rows = np.concatenate([kaggle.read_rows(table)[:, : kaggle.SAMPLES] for table in tables])
         if rows.min() < 0 or rows.max() > 1:
             raise ValueError(f"data: the CSV files in {folder} have samples outside [0, 1]")
         return rows

@@ -19,7 +19,7 @@ REFRACTORY_SAMPLES = 30
 
 def read_csv_files(paths: Sequence[Path]) -> Beats:
     """Pool the rows of all the files."""
-    rows = np.concatenate([_read(path) for path in paths])
+    rows = np.concatenate([read_rows(path) for path in paths])
     signal = rows[:, :SAMPLES]
     length = SAMPLES - np.argmax(signal[:, ::-1] != 0, axis=1)
     usual = length / INTERVALS_IN_A_ROW
@@ -32,7 +32,7 @@ def read_csv_files(paths: Sequence[Path]) -> Beats:
     )
 
 
-def _read(path: Path) -> NDArray[np.float64]:
+def read_rows(path: Path) -> NDArray[np.float64]:
     try:
         rows = read_table(path).values
     except TableError as error:

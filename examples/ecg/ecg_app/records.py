@@ -25,7 +25,7 @@ NEARBY_INTERVALS = 11
 def read_records(headers: Sequence[Path]) -> Beats:
     """Read the record of each `.hea` file, with its `.atr` annotations."""
     names = [SAME_PERSON.get(header.stem, header.stem) for header in headers]
-    records = [_cut(*_read(header)) for header in headers]
+    records = [_cut(*read_record(header)) for header in headers]
     people = np.unique(names, return_inverse=True)[1]
     return Beats(
         waves=np.concatenate([record.waves for record in records]),
@@ -35,7 +35,7 @@ def read_records(headers: Sequence[Path]) -> Beats:
     )
 
 
-def _read(header: Path) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int64]]:
+def read_record(header: Path) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int64]]:
     """Return one lead at `SAMPLE_RATE`, and each beat's time in seconds and label."""
     if not header.with_suffix(".atr").is_file():
         raise InputError(f"{header} has no beat labels: {header.stem}.atr is missing")
