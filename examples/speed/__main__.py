@@ -2,12 +2,13 @@
 
 import argparse
 import os
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from examples.offline import QUIET
 
-from .measuring import HEADER
+from .measuring import HEADER, Row
 
 PARTS = ("accountant", "mod", "aggregation", "analyzer", "mean", "shuffler", "simulation")
 
@@ -23,7 +24,7 @@ def main() -> None:
     os.environ.update(QUIET)
     from . import accountant, protocol, shuffler, simulation
 
-    parts = {
+    parts: dict[str, Callable[[], Iterator[Row]]] = {
         "accountant": accountant.accountant,
         "mod": protocol.mod,
         "aggregation": protocol.aggregation,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from examples import ecg
+from examples.ecg.benchmark.measure import prepare_worker
 from examples.ecg.ecg_app.settings import Settings
 from examples.ecg.simulate import prepare_process, simulate
 from examples.offline import sandbox
@@ -32,7 +33,7 @@ def _ray_seconds(data: str | None, rounds: int) -> float:
 
 
 def _block_memory(data: str | None, clients: int) -> float:
-    prepare_process()
+    prepare_worker()
     simulate(Settings(data=data, clients=100, rounds=1))  # loads the beats and the code
     return extra_megabytes(lambda: simulate(Settings(data=data, clients=clients, rounds=2)))
 

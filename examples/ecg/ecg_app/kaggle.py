@@ -33,6 +33,7 @@ def read_csv_files(paths: Sequence[Path]) -> Beats:
 
 
 def read_rows(path: Path) -> NDArray[np.float64]:
+    """Return one file's rows: the samples, then the class."""
     try:
         rows = read_table(path).values
     except TableError as error:
