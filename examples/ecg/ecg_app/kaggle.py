@@ -40,7 +40,7 @@ def read_rows(path: Path) -> NDArray[np.float64]:
         raise InputError(str(error)) from error
     if rows.shape[1] != SAMPLES + 1:
         raise InputError(
-            f"{path} has {rows.shape[1]} columns, not {SAMPLES} samples followed by the class"
+            f"{path} has {rows.shape[1]} columns, not {SAMPLES + 1}: the samples, then the class"
         )
     labels = rows[:, SAMPLES]
     unknown = np.flatnonzero(~np.isin(labels, range(len(CLASSES))))
