@@ -1,7 +1,8 @@
 """A whole round through a shuffler process, beside the cryptography that it cannot avoid."""
 
+import statistics
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from cryptography.hazmat.primitives import hpke
@@ -17,7 +18,7 @@ from .rounds import BUDGET, aggregating, context_of, model, open_round, replying
 _MEMORY = Path("/dev/shm")  # each simulated client syncs a ledger, which is slow on a disk
 
 
-def _round(url: str, key: str, clients: int) -> float:
+def _round(url: str, key: str, clients: int) -> Callable[[], None]:
     strategy = ShuffleFedAvg(**BUDGET, shuffler=url)
     app, replies = replying(model(1000, 1)), []
     with tempfile.TemporaryDirectory(dir=_MEMORY if _MEMORY.is_dir() else None) as folder:
@@ -26,21 +27,27 @@ def _round(url: str, key: str, clients: int) -> float:
         for message in open_round(strategy, model(1000, 0), nodes=clients):
             replies.append(mod(message, context_of(message), app))
             ledger.unlink()
-    return milliseconds(aggregating(strategy, replies))
+    return aggregating(strategy, replies)
 
 
-def _bare(clients: int) -> float:
+def _bare(clients: int) -> Callable[[], object]:
     suite = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_128_GCM)
     key = X25519PrivateKey.generate()
     envelopes = [suite.encrypt(bytes(23), key.public_key()) for _ in range(clients)]
-    return milliseconds(lambda: [suite.decrypt(envelope, key) for envelope in envelopes])
+    return lambda: [suite.decrypt(envelope, key) for envelope in envelopes]
 
 
 def shuffler() -> Iterator[Row]:
     with sandbox() as box:
         key = box.shuffler_command("keygen", "--dir", box.folder / "shuffler")
         url, _ = box.start_shuffler(box.folder / "shuffler")
-        fewer, more = (_round(url, key, clients) for clients in (10_000, 100_000))
+        # Sealing takes minutes, in which a machine's speed drifts. So all of it comes first, and
+        # the yardsticks are timed on both sides of the large round.
+        small = [_round(url, key, 10_000) for _ in range(4)]
+        large, bare = _round(url, key, 100_000), _bare(100_000)
+        times = [milliseconds(work) for work in (bare, *small[:2], large, *small[2:], bare)]
+    more = times.pop(3)
+    fewer, decrypting = statistics.mean(times[1:-1]), (times[0] + times[-1]) / 2
     what = "A round of 100,000 envelopes, server and shuffler"
-    yield Row(f"{what}; decrypting them", more, _bare(100_000), "ms", at_most=2)
+    yield Row(f"{what}; decrypting them", more, decrypting, "ms", at_most=2)
     yield Row("The same; 10,000 envelopes", more, fewer, "ms", at_most=12)

@@ -39,10 +39,11 @@ def _block_memory(data: str | None, clients: int) -> float:
 
 
 def simulation(data: str | None) -> Iterator[Row]:
-    # The difference between two runs leaves out Ray's start-up, in Ray's favour.
+    # In Ray's favour, the difference between two runs leaves out its start-up. The blocks make
+    # the app's default run, and their time includes start-up and calibration.
     on_ray = 10 * _RAY_NODES / (_ray_seconds(data, 12) - _ray_seconds(data, 2))
     prepare_process()
-    run = simulate(Settings(data=data, clients=_CLIENTS, rounds=40))
+    run = simulate(Settings(data=data, clients=_CLIENTS))
     in_blocks = run.clients * run.rounds / run.seconds
     beats = "real" if data else "synthetic"
     what = f"ECG app in blocks, t = 1, {beats} beats; one client a node on Ray"
