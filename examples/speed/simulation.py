@@ -13,6 +13,7 @@ from examples.offline import sandbox
 from .measuring import Row, extra_megabytes, in_new_process
 
 _CLIENTS, _RAY_NODES = 50_000, 200
+_RAY_ROUNDS = 50  # enough that Ray's start-up, which varies by seconds, hardly shows
 
 
 def _ray_seconds(data: str | None, rounds: int) -> float:
@@ -41,7 +42,8 @@ def _block_memory(data: str | None, clients: int) -> float:
 def simulation(data: str | None) -> Iterator[Row]:
     # In Ray's favour, the difference between two runs leaves out its start-up. The blocks make
     # the app's default run, and their time includes start-up and calibration.
-    on_ray = 10 * _RAY_NODES / (_ray_seconds(data, 12) - _ray_seconds(data, 2))
+    seconds = _ray_seconds(data, _RAY_ROUNDS + 2) - _ray_seconds(data, 2)
+    on_ray = _RAY_ROUNDS * _RAY_NODES / seconds
     prepare_process()
     run = simulate(Settings(data=data, clients=_CLIENTS))
     in_blocks = run.clients * run.rounds / run.seconds
