@@ -15,6 +15,7 @@ SAMPLES = 187
 INTERVALS_IN_A_ROW = 1.2
 # The next R peak cannot come this soon, so a search for it skips the beat's own.
 REFRACTORY_SAMPLES = 30
+NO_OPTIONS = " (only `shuffle-fl mean` has such options; for this app, correct the file)"
 
 
 def read_csv_files(paths: Sequence[Path]) -> Beats:
@@ -37,7 +38,8 @@ def read_rows(path: Path) -> NDArray[np.float64]:
     try:
         rows = read_table(path).values
     except TableError as error:
-        raise InputError(str(error)) from error
+        aside = NO_OPTIONS if " --" in str(error) else ""
+        raise InputError(f"{error}{aside}") from error
     if rows.shape[1] != SAMPLES + 1:
         raise InputError(
             f"{path} has {rows.shape[1]} columns, not {SAMPLES + 1}: the samples, then the class"

@@ -82,6 +82,13 @@ def test_a_bad_csv_file_is_refused(tmp_path, rows, message):
         load_beats(str(tmp_path / "beats.csv"))
 
 
+def test_advice_to_pass_an_option_says_that_this_app_has_none(tmp_path):
+    row = ",".join(map(str, csv_row(0)))
+    (tmp_path / "beats.csv").write_text(f"{row}\n{row.replace('0.9', 'peak')}\n")
+    with pytest.raises(InputError, match=r"line 2.*--columns.*for this app, correct the file"):
+        load_beats(str(tmp_path / "beats.csv"))
+
+
 def test_a_path_with_no_data_never_falls_back_to_synthetic_beats(tmp_path):
     with pytest.raises(InputError, match="holds no WFDB records"):
         load_beats(str(tmp_path))
