@@ -2,6 +2,7 @@
 one."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def encode(
     for rows in chunks:
         # Under an app's np.seterr, extreme data would raise, and the server would see that.
         with np.errstate(all="ignore"):
-            values, broken = _unit_values(rows, geometry, flips)
+            values, broken = _unit_values(rows, geometry, flips, plan.t)
             if on_broken and len(broken):
                 on_broken(merged.clients + broken)
             reports = randomizer.randomize(
@@ -95,7 +96,7 @@ def _is_box(geometry: Geometry) -> bool:
 
 
 def _unit_values(
-    rows: Floats, geometry: Geometry, flips: Ints | None
+    rows: Floats, geometry: Geometry, flips: Ints | None, t: int
 ) -> tuple[randomizer.UnitValues, Ints]:
     """Truncate, bound and rotate, and find the rows that are not finite.
 
@@ -111,15 +112,10 @@ def _unit_values(
         if geometry.bands is not None:
             rows = fourier.truncate(rows, geometry.bands)
         factors = _factors(rows, magnitudes, lengths, geometry)
-        if flips is not None:
-            rows = rotation.rotate(rows, flips)
+    pick = _picker(rows, flips, t)
 
     def values(clients: Ints, coordinates: Ints) -> Floats:
-        if rows.flags.c_contiguous:  # one index is several times faster than two
-            picked = rows.take(clients * rows.shape[1] + coordinates)
-        else:
-            picked = rows[clients, coordinates]
-        units: Floats = np.subtract(picked, center, dtype=np.float64)
+        units: Floats = np.subtract(pick(clients, coordinates), center, dtype=np.float64)
         units *= factors.take(clients)
         units /= 2 * geometry.limit
         units += 0.5
@@ -127,6 +123,17 @@ def _unit_values(
         return units
 
     return values, broken
+
+
+def _picker(rows: Floats, flips: Ints | None, t: int) -> Callable[[Ints, Ints], Floats]:
+    """Return a function from (client, coordinate) indices to those entries of the rotated rows."""
+    if flips is not None:
+        if rotation.entries_are_cheaper(rows=len(rows), length=len(flips), t=t):
+            return partial(rotation.rotated_entries, rows, flips)
+        rows = rotation.rotate(rows, flips)
+    if rows.flags.c_contiguous:  # one index is several times faster than two
+        return lambda clients, coordinates: rows.take(clients * rows.shape[1] + coordinates)
+    return lambda clients, coordinates: rows[clients, coordinates]
 
 
 def _factors(rows: Floats, magnitudes: Floats, lengths: Floats, geometry: Geometry) -> Floats:

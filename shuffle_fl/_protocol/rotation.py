@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -10,6 +11,7 @@ from scipy import fft
 from .._arrays import Floats, Ints
 
 _LONGEST_LINE = 2**16
+_LARGEST_MATRIX = 2**10
 
 
 def padded_length(length: int) -> int:
@@ -36,6 +38,23 @@ def rotate(rows: Floats, flips: Ints) -> Floats:
     padded = np.zeros((len(rows), padded_length(len(flips))), rows.dtype)
     np.multiply(rows, flips, out=padded[:, : len(flips)])
     return _transform(fft.dctn, padded)
+
+
+def entries_are_cheaper(*, rows: int, length: int, t: int) -> bool:
+    """Whether `rotated_entries` beats `rotate`: many short rows, and one entry from each."""
+    return t == 1 and length <= _LARGEST_MATRIX and 2 * rows >= length
+
+
+def rotated_entries(rows: Floats, flips: Ints, clients: Ints, coordinates: Ints) -> Floats:
+    """Return ``rotate(rows, flips)[clients, coordinates]``, without the other entries."""
+    matrix = _cosines(len(flips), rows.dtype) * flips.astype(rows.dtype)
+    entries: Floats = np.einsum("...j,...j->...", rows[clients], matrix[coordinates])
+    return entries
+
+
+@lru_cache(maxsize=1)
+def _cosines(length: int, dtype: np.dtype[np.floating]) -> Floats:
+    return rotate(np.eye(length, dtype=dtype), np.ones(length, np.int8)).T.copy()
 
 
 def unrotate(vector: Floats, flips: Ints) -> Floats:

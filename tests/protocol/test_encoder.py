@@ -48,6 +48,14 @@ def test_float32_norms_do_not_overflow():
     np.testing.assert_allclose(bounded([3e38, 3e38], np.float32), [0.5**0.5] * 2, atol=0.004)
 
 
+def test_a_large_block_of_one_coordinate_reports_gives_the_clipped_mean():
+    rows = np.zeros((900_000, 7), np.float32)
+    rows[0::3, :2], rows[1::3, 5], rows[2::3, 0] = [3, -4], 0.6, np.nan
+    plan = plan_for((("w", (7,)),), geometry={"coordinate_clip": 3}, t=1, k=9, gamma=0.01)
+    expected = np.array([0.6, -0.8, 0, 0, 0, 0.6, 0]) / 3
+    np.testing.assert_allclose(round_trip(rows, plan, SeededCoins(0)), expected, atol=0.005)
+
+
 @pytest.mark.parametrize(
     ("clients", "t", "k"), [(3, 1, 1), (10, 3, 3), (1000, 1, 5), (4, 400, 2)], ids=str
 )

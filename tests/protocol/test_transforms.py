@@ -66,6 +66,17 @@ def test_rotation_keeps_lengths_and_is_undone(d):
     np.testing.assert_allclose(rotation.unrotate(rotated[1], flips), rows[1], atol=1e-12)
 
 
+@given(st.integers(1, 300), st.sampled_from([np.float32, np.float64]), st.integers(0, 20))
+def test_single_entries_equal_those_of_the_whole_rotation(d, dtype, picks):
+    rows, flips = RANDOM.normal(size=(5, d)).astype(dtype), rotation.signs("seed", 1, d)
+    where = RANDOM.integers(5, size=picks), RANDOM.integers(rotation.padded_length(d), size=picks)
+    np.testing.assert_allclose(
+        rotation.rotated_entries(rows, flips, *where),
+        rotation.rotate(rows, flips)[where],
+        atol=100 * np.finfo(dtype).eps,
+    )
+
+
 @pytest.mark.parametrize(
     "vector", [np.ones(4096), np.eye(1, 4096, 5)[0], np.ones(10**5), np.eye(1, 10**5, 5)[0]]
 )
