@@ -47,8 +47,9 @@ def entries_are_cheaper(*, rows: int, length: int, t: int) -> bool:
 
 def rotated_entries(rows: Floats, flips: Ints, clients: Ints, coordinates: Ints) -> Floats:
     """Return ``rotate(rows, flips)[clients, coordinates]``, without the other entries."""
-    matrix = _cosines(len(flips), rows.dtype) * flips.astype(rows.dtype)
-    entries: Floats = np.einsum("...j,...j->...", rows[clients], matrix[coordinates])
+    weights = _cosines(len(flips), rows.dtype)[coordinates]
+    weights *= flips.astype(rows.dtype)
+    entries: Floats = np.einsum("...j,...j->...", rows[clients], weights)
     return entries
 
 
