@@ -45,9 +45,12 @@ def shuffler() -> Iterator[Row]:
         # the yardsticks are timed on both sides of the large round.
         small = [_round(url, key, 10_000) for _ in range(4)]
         large, bare = _round(url, key, 100_000), _bare(100_000)
-        times = [milliseconds(work) for work in (bare, *small[:2], large, *small[2:], bare)]
-    more = times.pop(3)
-    fewer, decrypting = statistics.mean(times[1:-1]), (times[0] + times[-1]) / 2
+        bare_times = [milliseconds(bare)]
+        small_times = [milliseconds(work) for work in small[:2]]
+        more = milliseconds(large)
+        small_times += [milliseconds(work) for work in small[2:]]
+        bare_times.append(milliseconds(bare))
+    fewer, decrypting = statistics.mean(small_times), statistics.mean(bare_times)
     what = "A round of 100,000 envelopes, server and shuffler"
     yield Row(f"{what}; decrypting them", more, decrypting, "ms", at_most=2)
     yield Row("The same; 10,000 envelopes", more, fewer, "ms", at_most=12)
