@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -9,6 +10,12 @@ from examples.offline import QUIET
 os.environ.update(QUIET)
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _flower_log_level():
+    """Example commands quieten Flower for their whole process, which later tests share."""
+    logging.getLogger("flwr").setLevel(logging.DEBUG)  # as Flower sets it on import
 
 
 @pytest.fixture(scope="session")
