@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ._accounting.exact import calibrate, epsilon
-    from ._forecast import Forecast, forecast
-    from ._mean import PrivateMean, private_mean
+    from ._core.accountant import calibrate, epsilon
+    from ._tools.forecast import Forecast, forecast
+    from ._tools.mean import PrivateMean, private_mean
 
 __all__ = ["Forecast", "PrivateMean", "calibrate", "epsilon", "forecast", "private_mean"]
 
@@ -22,12 +22,12 @@ if not (_HERE / "strategies").is_dir() and (_HERE.parent / "strategies").is_dir(
     __path__.append(str(_HERE.parent))
 
 _HOMES = {
-    "calibrate": "._accounting.exact",
-    "epsilon": "._accounting.exact",
-    "Forecast": "._forecast",
-    "forecast": "._forecast",
-    "PrivateMean": "._mean",
-    "private_mean": "._mean",
+    "calibrate": "._core.accountant",
+    "epsilon": "._core.accountant",
+    "Forecast": "._tools.forecast",
+    "forecast": "._tools.forecast",
+    "PrivateMean": "._tools.mean",
+    "private_mean": "._tools.mean",
 }
 
 

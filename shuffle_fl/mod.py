@@ -7,18 +7,19 @@ from flwr.app import ConfigRecord, Context, Error, Message
 from flwr.clientapp.typing import ClientAppCallable
 from flwr.common.constant import ErrorCode
 
-from . import _checks as check
-from . import _ledger, _records
-from ._arrays import Floats
-from ._files import PathText
-from ._log import logger
-from ._policy import Policy, check_arguments, policy_for
+from . import _flower
+from ._client import ledger as _ledger
+from ._client.policy import Policy, check_arguments, policy_for
+from ._client.update import Mismatch, Model, find_model
+from ._core.coins import SystemCoins
 from ._protocol.encoder import encode
 from ._protocol.layout import flat_update
-from ._protocol.randomness import SystemCoins
-from ._protocol.reports import pack
+from ._protocol.wire import pack
 from ._shuffler.envelope import seal
-from ._update import Mismatch, Model, find_model
+from ._util import checks as check
+from ._util.arrays import Floats
+from ._util.files import PathText
+from ._util.log import logger
 
 __all__ = ["ShuffleMod"]
 
@@ -110,7 +111,7 @@ class ShuffleMod:
         if message.metadata.message_type in self._allow:
             return call_next(message, context)
         try:
-            return _records.reply_with(self._payload(message, context, call_next), message)
+            return _flower.reply_with(self._payload(message, context, call_next), message)
         except _Refusal as refusal:
             logger.error("%s Cause: %s", refusal, refusal.__cause__)
             reason = str(refusal)
@@ -123,7 +124,7 @@ class ShuffleMod:
         if not _is_train(message.metadata.message_type):
             raise _Refusal(_WRONG_TYPE) from ValueError(f"got {message.metadata.message_type!r}")
         try:
-            request = _records.read_request(message.content)
+            request = _flower.read_request(message.content)
             layout = request.plan.geometry.layout
             sent = find_model(message.content, layout, name=request.record_name)
         except ValueError as error:
@@ -154,7 +155,7 @@ class ShuffleMod:
         message: Message,
         context: Context,
         call_next: ClientAppCallable,
-        request: _records.Request,
+        request: _flower.Request,
         sent: Model,
     ) -> Floats:
         geometry = request.plan.geometry
@@ -186,19 +187,19 @@ def _is_train(message_type: str) -> bool:
 
 def _train(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     # Its own metadata too, since our reply is addressed from the original's.
-    ordinary = _records.copy_with(message, _records.without_request(message.content))
+    ordinary = _flower.copy_with(message, _flower.without_request(message.content))
     reply = call_next(ordinary, context)
     if not isinstance(reply, Message):
         raise TypeError(f"the app returned {type(reply).__name__}, not a Message")
     failure = (
-        str(reply.error.reason) if reply.has_error() else _records.legacy_failure(reply.content)
+        str(reply.error.reason) if reply.has_error() else _flower.legacy_failure(reply.content)
     )
     if failure is not None:
         raise RuntimeError(f"the app returned an error: {failure}")
     return reply
 
 
-def _charge(policy: Policy, request: _records.Request, context: Context) -> str | None:
+def _charge(policy: Policy, request: _flower.Request, context: Context) -> str | None:
     """Record the round. Returns the ledger's text if it lives in the context's state."""
     if not policy.keeps_ledger:
         return None

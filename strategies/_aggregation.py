@@ -10,13 +10,13 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedProx, FedYogi, Strategy
 from flwr.serverapp.strategy.fedopt import FedOpt
 
-from shuffle_fl import _checks as check
-from shuffle_fl._arrays import AnyArray
-from shuffle_fl._log import logger
-from shuffle_fl._records import view, views
+from shuffle_fl._flower import view, views
+from shuffle_fl._util import checks as check
+from shuffle_fl._util.arrays import AnyArray
+from shuffle_fl._util.log import logger
 
 from ._checkpoint import Groups
-from ._rounds import PrivateRounds
+from ._message_api import PrivateRounds
 
 _NEED_ONLY_THE_MEAN = (FedAvg, FedAvgM, FedProx, FedAdam, FedYogi, FedAdagrad)
 _MOMENTS = ("m_t", "v_t")

@@ -5,13 +5,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from shuffle_fl import _checks as check
-from shuffle_fl._planning import Problem, make_plan, tune
+from shuffle_fl._flower import Request
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.plan import MAX_PLAN_BYTES, Plan, parse_plan
-from shuffle_fl._records import Request
 from shuffle_fl._shuffler.envelope import envelope_sizes
 from shuffle_fl._shuffler.wire import MAX_ENVELOPE_BYTES
+from shuffle_fl._tuning.search import Problem, make_plan, tune
+from shuffle_fl._util import checks as check
 
 from ._checkpoint import Checkpoint
 from ._settings import Settings

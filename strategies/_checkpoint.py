@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from shuffle_fl._arrays import AnyArray
-from shuffle_fl._files import lock, replacing
+from shuffle_fl._util.arrays import AnyArray
+from shuffle_fl._util.files import lock, replacing
 
 _MODEL_VERSION = 1
 Groups = Mapping[str, Mapping[str, AnyArray]]

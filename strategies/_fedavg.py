@@ -6,7 +6,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from ._rounds import PrivateRounds
+from ._message_api import PrivateRounds
 
 
 class ShuffleFedAvg(PrivateRounds, FedAvg):

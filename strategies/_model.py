@@ -6,10 +6,10 @@ from fnmatch import fnmatchcase
 import numpy as np
 from flwr.app import Array, ArrayRecord
 
-from shuffle_fl._arrays import AnyArray, Floats
-from shuffle_fl._log import logger
+from shuffle_fl._flower import view, views
 from shuffle_fl._protocol.layout import Layout, size_of, unflatten
-from shuffle_fl._records import view, views
+from shuffle_fl._util.arrays import AnyArray, Floats
+from shuffle_fl._util.log import logger
 
 # Noise must not take a variance to zero or below, so it may shrink only this far in a round.
 _VARIANCE_FLOOR = 0.1

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from shuffle_fl._log import logger
+from shuffle_fl._util.log import logger
 
 _POLL_SECONDS = 0.5
 _QUIET_SECONDS = 3.0

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from shuffle_fl._protocol.reports import Reports, Shuffle, Unpacker, upload_bytes
-from shuffle_fl._records import Request
+from shuffle_fl._core.shuffle import Reports, Shuffle
+from shuffle_fl._flower import Request
+from shuffle_fl._protocol.wire import Unpacker, upload_bytes
 from shuffle_fl._shuffler.client import ShufflerClient, ShufflerError
 from shuffle_fl._shuffler.envelope import envelope_sizes
 

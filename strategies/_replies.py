@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from flwr.serverapp.exception import InconsistentMessageReplies
 
-from shuffle_fl._log import logger
+from shuffle_fl._util.log import logger
 
 KINDS = ("error", "plain", "malformed", "duplicate", "missing")
 _MISSING_MOD = "Add the mod on the clients: ClientApp(mods=[ShuffleMod()]), from shuffle_fl.mod."

@@ -5,11 +5,11 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from shuffle_fl import _checks as check
 from shuffle_fl._protocol.bounding import NORMS
 from shuffle_fl._protocol.fourier import MODES
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.layout import Layout
+from shuffle_fl._util import checks as check
 
 
 @dataclass(kw_only=True)

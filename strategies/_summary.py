@@ -2,11 +2,11 @@
 
 import math
 
-from shuffle_fl._log import logger
 from shuffle_fl._protocol.encoder import predicted_mse
 from shuffle_fl._protocol.plan import Plan
-from shuffle_fl._protocol.reports import upload_bytes
-from shuffle_fl._text import rounded_up
+from shuffle_fl._protocol.wire import upload_bytes
+from shuffle_fl._util.log import logger
+from shuffle_fl._util.text import rounded_up
 
 from ._settings import Settings
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from shuffle_fl._arrays import AnyArray
+from shuffle_fl._util.arrays import AnyArray
 
 _VARIANCE = re.compile(r"var(?:iance)?(?=(?::\d+)?$)")
 

@@ -13,11 +13,11 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
-from shuffle_fl import _checks as check
-from shuffle_fl._log import logger
-from shuffle_fl._records import REPORTS
+from shuffle_fl._flower import REPORTS
+from shuffle_fl._util import checks as check
+from shuffle_fl._util.log import logger
 
-from ._base import PrivateStrategy
+from ._arguments import PrivateStrategy
 from ._nodes import wait_for_nodes
 from ._replies import Reply
 from ._summary import log_summary, warn_about_evaluation

@@ -1,7 +1,7 @@
 """Faults to patch into the shipped randomizer."""
 
-from shuffle_fl._protocol import randomizer
-from shuffle_fl._protocol.reports import Reports
+from shuffle_fl._core import randomizer
+from shuffle_fl._core.shuffle import Reports
 
 
 def use_a_quarter_of_gamma(monkeypatch):

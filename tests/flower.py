@@ -4,11 +4,11 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
+from shuffle_fl._flower import RECORD, REPORTS, Request
 from shuffle_fl._protocol.encoder import decode
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.plan import Plan
-from shuffle_fl._protocol.reports import Unpacker
-from shuffle_fl._records import RECORD, REPORTS, Request
+from shuffle_fl._protocol.wire import Unpacker
 from shuffle_fl.mod import ShuffleMod
 from shuffle_fl.simulation import LocalGrid
 from shuffle_fl.simulation._grid import _own_copy

@@ -55,7 +55,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         exec(block, {})
 
 
-@pytest.mark.parametrize("module", ["_accounting.exact", "_forecast", "_mean"])
+@pytest.mark.parametrize("module", ["_core.accountant", "_tools.forecast", "_tools.mean"])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"shuffle_fl.{module}"))
     assert (failed, attempted > 0) == (0, True)

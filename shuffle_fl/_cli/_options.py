@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import click
 import typer
 
-from .. import _checks as check
+from .._util import checks as check
 
 
 class Checked(click.ParamType):  # type: ignore[type-arg]

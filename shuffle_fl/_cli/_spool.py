@@ -5,8 +5,8 @@ from typing import IO
 
 import numpy as np
 
-from .._arrays import Floats
-from .._mean import CHUNK_NUMBERS
+from .._tools.mean import CHUNK_NUMBERS
+from .._util.arrays import Floats
 
 
 class Spool:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .. import _checks as check
-from .._text import rounded_up
+from .._util import checks as check
+from .._util.text import rounded_up
 from . import _options as options
 from ._terminal import as_json, progress, say
 
 if TYPE_CHECKING:
-    from .._audit import Audit
+    from .._tools.audit import Audit
 
 _REFUTED = 1
 # Enough cells that the other clients list their random reports, as a single client does.
@@ -61,7 +61,7 @@ def audit(
     Example:
       shuffle-fl audit --clients 1000 --epsilon 1 --delta 1e-6
     """
-    from .. import _audit
+    from .._tools import audit as _audit
 
     with progress("Auditing", trials + _audit.practice_trials(trials)) as report:
         plan = _audit.audit_plan(

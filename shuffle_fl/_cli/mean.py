@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .. import _checks as check
-from .._text import rounded_up
+from .._util import checks as check
+from .._util.text import rounded_up
 from . import _options as options
 from ._spreadsheet import write_means
 from ._targets import check_plot, check_target
 from ._terminal import as_json, print_table, progress, say
 
 if TYPE_CHECKING:
-    from .._arrays import Floats
-    from .._mean import PrivateMean
+    from .._tools.mean import PrivateMean
+    from .._util.arrays import Floats
 
 _OUTPUT_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npy")
 _SEEDED = "This run is seeded, so it is not private: whoever knows the seed can undo the noise."
@@ -95,7 +95,7 @@ def mean(
         check_target("--output", output, suffixes=_OUTPUT_SUFFIXES, source=file)
     if plot is not None:
         check_plot(plot, source=file)
-    from .._mean import mean_geometry, mean_of_chunks
+    from .._tools.mean import mean_geometry, mean_of_chunks
     from ..tables import open_table
     from ._spool import Spool
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .. import _checks as check
-from .._text import rounded_up
+from .._util import checks as check
+from .._util.text import rounded_up
 from . import _options as options
 from ._targets import check_plot
 from ._terminal import as_json, print_table, progress, say
 
 if TYPE_CHECKING:
-    from .._forecast import Forecast, Method
+    from .._tools.forecast import Forecast, Method
 
 _TITLES = {
     "one_coordinate": "One coordinate",
@@ -74,7 +74,7 @@ def plan(
     if plot is not None:
         check_plot(plot)
     with progress("Calibrating"):
-        from .._forecast import forecast
+        from .._tools.forecast import forecast
 
         result = forecast(
             clients=clients,
@@ -172,7 +172,7 @@ def _verdict(result: "Forecast") -> str:
 def _draw(
     path: Path, result: "Forecast", *, epsilon: float, k: int | None, wanted: float | None
 ) -> None:
-    from .._forecast import noise_curves
+    from .._tools.forecast import noise_curves
     from ._plots import plot_noise
 
     sizes = (round(result.clients * factor) for factor in _PLOT_FACTORS)

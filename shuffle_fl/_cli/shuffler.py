@@ -101,10 +101,10 @@ def serve(
     Example:
       shuffle-fl shuffler serve --dir shuffler --roster roster.txt
     """
-    from .._files import read_text
     from .._shuffler.keys import MAX_KEY_FILE_BYTES
     from .._shuffler.server import Server
     from .._shuffler.wire import TOKEN_VARIABLE
+    from .._util.files import read_text
 
     if token_file is None:
         token = os.environ.get(TOKEN_VARIABLE) or None

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Floats
+from .._util.arrays import Floats
 
 NORMS = ("l2", "l1", "linf")
 # Magnitudes whose sums, squares and transforms neither overflow nor vanish in float32.

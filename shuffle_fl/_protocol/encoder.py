@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Floats, Ints
-from . import bounding, fourier, randomizer, rotation
+from .._core import randomizer
+from .._core.coins import Coins
+from .._core.shuffle import Reports, Shuffle
+from .._util.arrays import Floats, Ints
+from . import bounding, fourier, rotation
 from .geometry import Geometry
 from .plan import Plan
-from .randomness import Coins
-from .reports import Reports, Shuffle
 
 _CHUNK_NUMBERS = 2**19  # keeps a chunk's passes in the processor's cache
 _CHUNK_ROWS = 2**14

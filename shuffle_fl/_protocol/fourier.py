@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .._arrays import Floats
+from .._util.arrays import Floats
 from .layout import Layout, size_of, spans
 
 MODES = ("flat", "per-tensor")

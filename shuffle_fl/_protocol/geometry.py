@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from .. import _checks as check
+from .._util import checks as check
 from . import bounding, rotation
 from .fourier import MODES, Band, bands_for
 from .layout import Layout, size_of

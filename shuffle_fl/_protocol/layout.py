@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from .._arrays import AnyArray, Floats
+from .._util.arrays import AnyArray, Floats
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 

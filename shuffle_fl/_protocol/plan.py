@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from .. import _checks as check
+from .._util import checks as check
 from .geometry import Geometry
 
 VERSION = 1
@@ -71,7 +71,7 @@ class Plan:
     def epsilon(self, *, rounds: int | None = None, local: bool = False) -> float:
         """The epsilon at `delta` after `rounds` (by default all), against whoever sees only the
         shuffled reports or, if `local`, against whoever does the shuffle."""
-        from .._accounting.exact import epsilon  # slow to import, and most clients never need it
+        from .._core.accountant import epsilon  # slow to import, and most clients never need it
 
         reports = self.t * (self.rounds if rounds is None else rounds)
         if reports == 0:

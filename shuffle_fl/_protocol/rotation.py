@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from .._arrays import Floats, Ints
+from .._util.arrays import Floats, Ints
 
 _LONGEST_LINE = 2**16
 _LARGEST_MATRIX = 2**10

@@ -6,8 +6,9 @@ from collections import Counter
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from .._core.shuffle import Shuffle
 from .._protocol.plan import Plan
-from .._protocol.reports import Shuffle, Unpacker, pack
+from .._protocol.wire import Unpacker, pack
 from . import wire
 from .envelope import Opener
 from .record import Conflict, Record

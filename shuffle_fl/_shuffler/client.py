@@ -10,10 +10,10 @@ from typing import Any
 
 import httpx
 
-from .. import _checks as check
-from .._files import PathText
-from .._log import logger
 from .._protocol.plan import Plan
+from .._util import checks as check
+from .._util.files import PathText
+from .._util.log import logger
 from . import wire
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4.0

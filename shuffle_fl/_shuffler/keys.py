@@ -7,7 +7,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from .._files import PathText, lock, read_text, replacing
+from .._util.files import PathText, lock, read_text, replacing
 
 VERSION = 1
 MAX_KEY_FILE_BYTES = 4096

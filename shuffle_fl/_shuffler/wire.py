@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _checks as check
+from .._util import checks as check
 
 TOKEN_VARIABLE = "SHUFFLE_FL_SHUFFLER_TOKEN"
 MAX_REQUEST_BYTES = 32 * 2**20

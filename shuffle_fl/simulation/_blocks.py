@@ -6,14 +6,14 @@ import numpy as np
 from flwr.app import Context, Message
 from numpy.typing import ArrayLike
 
-from .. import _records
-from .._arrays import Floats, Ints
-from .._log import logger
+from .. import _flower
+from .._client.update import Mismatch, check_arrays
+from .._core.coins import coins_for
 from .._protocol.encoder import encode
 from .._protocol.layout import Layout, flatten_block
-from .._protocol.randomness import coins_for
-from .._protocol.reports import pack
-from .._update import Mismatch, check_arrays
+from .._protocol.wire import pack
+from .._util.arrays import Floats, Ints
+from .._util.log import logger
 
 Updates = Mapping[str, ArrayLike]
 
@@ -40,7 +40,7 @@ def block_reply(
         ``partition-id``, so every node may pass the same one.
     """
     try:
-        request = _records.read_request(message.content)
+        request = _flower.read_request(message.content)
     except ValueError as error:
         raise ValueError(
             f"{error}: block_reply needs a strategy from shuffle_fl, and an app without ShuffleMod"
@@ -55,7 +55,7 @@ def block_reply(
     reports = encode(rows, plan, server_round, coins, on_broken=_log_broken)
     if not reports.clients:
         raise ValueError("updates must hold at least one client")
-    return _records.reply_with(pack(reports, plan, server_round), message)
+    return _flower.reply_with(pack(reports, plan, server_round), message)
 
 
 def _rows(pieces: Iterable[Updates], layout: Layout) -> Iterator[Floats]:

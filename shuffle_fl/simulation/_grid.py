@@ -20,9 +20,9 @@ from flwr.serverapp import Grid
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from .. import _checks as check
-from .._log import logger
-from .._records import copy_with
+from .._flower import copy_with
+from .._util import checks as check
+from .._util.log import logger
 
 Config = Mapping[str, UserConfigValue]
 _FIRST_NODE = SUPERLINK_NODE_ID + 1

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from .. import _checks as check
-from .._arrays import AnyArray
+from .._util import checks as check
+from .._util.arrays import AnyArray
 
 __all__ = ["block_updates"]
 

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from shuffle_fl._core.coins import SeededCoins
 from shuffle_fl._protocol.encoder import decode, encode, predicted_mse
-from shuffle_fl._protocol.randomness import SeededCoins
-from shuffle_fl._protocol.reports import Unpacker, pack, upload_bytes
+from shuffle_fl._protocol.wire import Unpacker, pack, upload_bytes
 from tests.flower import plan_for
 
 

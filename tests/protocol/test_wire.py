@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from shuffle_fl._core.shuffle import Reports, Shuffle
 from shuffle_fl._protocol.plan import parse_plan
-from shuffle_fl._protocol.reports import Reports, Shuffle, Unpacker, pack
+from shuffle_fl._protocol.wire import Unpacker, pack
 from tests.flower import plan_for
 
 

@@ -16,7 +16,7 @@ from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
 
 from examples.offline import free_port
 from shuffle_fl._protocol.plan import parse_plan
-from shuffle_fl._protocol.reports import Unpacker
+from shuffle_fl._protocol.wire import Unpacker
 from shuffle_fl._shuffler import client, keys, wire
 from shuffle_fl._shuffler.envelope import Opener
 from shuffle_fl._shuffler.home import create_home

@@ -12,7 +12,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from fastapi.testclient import TestClient
 
-from shuffle_fl._protocol.reports import Reports, Unpacker, pack
+from shuffle_fl._core.shuffle import Reports
+from shuffle_fl._protocol.wire import Unpacker, pack
 from shuffle_fl._shuffler import keys, service, wire
 from shuffle_fl._shuffler.envelope import Opener, seal
 from shuffle_fl._shuffler.service import create_app

@@ -6,7 +6,7 @@ import pytest
 from flwr.app import ConfigRecord, Error, Message, MetricRecord, RecordDict
 from shuffle_fl.strategies import ShuffleFedAvg, _nodes
 
-from shuffle_fl._records import RECORD, REPORTS
+from shuffle_fl._flower import RECORD, REPORTS
 from tests.flower import BUDGET, SpyGrid, payload_of, shifting, zeros
 
 

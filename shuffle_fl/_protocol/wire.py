@@ -1,0 +1,80 @@
+"""Reports as bytes on the wire."""
+
+import struct
+
+import numpy as np
+
+from .._core.shuffle import Reports
+from .plan import Plan
+
+_VERSION = 1
+_HEADER = struct.Struct("<B16sI")  # version, round tag, clients
+
+
+def wire_form(*, cells: int, reports: int) -> tuple[bool, np.dtype[np.integer], int]:
+    """Return (counted, dtype, bytes in all) of the shorter form. No data can influence it."""
+    cell, count = _unsigned(cells - 1), _unsigned(reports)
+    listed_bytes, counted_bytes = reports * cell.itemsize, cells * count.itemsize
+    if counted_bytes < listed_bytes:
+        return True, count, _HEADER.size + counted_bytes
+    return False, cell, _HEADER.size + listed_bytes
+
+
+def _unsigned(largest: int) -> np.dtype[np.integer]:
+    """The narrowest little-endian type. The widest is signed, to mix with int64."""
+    return np.dtype(next((f"<u{n}" for n in (1, 2, 4) if largest < 256**n), "<i8"))
+
+
+def upload_bytes(plan: Plan, clients: int = 1) -> int:
+    return wire_form(cells=plan.cells, reports=clients * plan.t)[2]
+
+
+def pack(reports: Reports, plan: Plan, server_round: int) -> bytes:
+    counted, dtype, _ = wire_form(cells=plan.cells, reports=reports.clients * plan.t)
+    values = reports.values
+    if counted and not reports.counted:
+        values = np.bincount(values, minlength=plan.cells)
+    elif not counted:
+        # The order of listed reports would show which of them were random.
+        values = np.repeat(np.arange(plan.cells), values) if reports.counted else np.sort(values)
+    header = _HEADER.pack(_VERSION, plan.round_tag(server_round), reports.clients)
+    return header + values.astype(dtype).tobytes()
+
+
+class Unpacker:
+    """Checks and decodes one round's payloads, which may come from anyone."""
+
+    def __init__(self, plan: Plan, server_round: int, *, max_clients: int = 1) -> None:
+        self._plan = plan
+        self._tag = plan.round_tag(server_round)[:16]
+        self._max_clients = max_clients
+        self._max_bytes = upload_bytes(plan, max_clients)
+        self._forms: dict[int, tuple[bool, np.dtype[np.integer], int]] = {}
+
+    def __call__(self, payload: object) -> Reports:
+        """Raises ValueError, with a fixed text, unless valid clients could have sent `payload`."""
+        if not isinstance(payload, bytes) or len(payload) < _HEADER.size:
+            raise ValueError("not a payload of reports")
+        if len(payload) > self._max_bytes:
+            raise ValueError("larger than the plan and block_size allow")
+        version, tag, clients = _HEADER.unpack_from(payload)
+        if version != _VERSION or tag != self._tag:
+            raise ValueError("made for another plan or round")
+        if not 1 <= clients <= self._max_clients:
+            raise ValueError("a block of clients that block_size does not allow")
+        cells, total = self._plan.cells, clients * self._plan.t
+        if clients not in self._forms:
+            self._forms[clients] = wire_form(cells=cells, reports=total)
+        counted, dtype, size = self._forms[clients]
+        if len(payload) != size:
+            raise ValueError("of the wrong length")
+        values = np.frombuffer(payload, dtype, offset=_HEADER.size)
+        largest = values[0] if len(values) == 1 else values.max()
+        if (dtype.kind == "i" and values.min() < 0) or int(largest) > (
+            total if counted else cells - 1
+        ):
+            raise ValueError("holding a report out of range")
+        # Python's integers cannot wrap round, which 64-bit counts could be made to.
+        if counted and int(values.sum(dtype=object if dtype.kind == "i" else np.int64)) != total:
+            raise ValueError("holding the wrong number of reports")
+        return Reports(clients, values, counted)

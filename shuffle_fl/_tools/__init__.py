@@ -1,0 +1,1 @@
+"""The protocol without Flower: a private mean, a forecast and an audit."""

@@ -1,0 +1,1 @@
+"""Checks, files, logging and array types."""
