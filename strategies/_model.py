@@ -1,7 +1,6 @@
 """Which of a model's arrays are aggregated, and how new values go back into it."""
 
 from collections.abc import Mapping
-from fnmatch import fnmatchcase
 
 import numpy as np
 from flwr.app import Array, ArrayRecord
@@ -11,15 +10,22 @@ from shuffle_fl._protocol.layout import Layout, size_of, unflatten
 from shuffle_fl._util.arrays import AnyArray, Floats
 from shuffle_fl._util.log import logger
 
+from ._patterns import named_and_left_out
+from ._ties import Ties, check_ties, hint_at_ties, sources_of
+
 # Noise must not take a variance to zero or below, so it may shrink only this far in a round.
 _VARIANCE_FLOOR = 0.1
 
 
-def layout_of(model: ArrayRecord, trainable: tuple[str, ...] | None) -> Layout:
-    """Select the floating-point arrays, or those of them that `trainable` names."""
-    arrays = views(model)
-    if trainable is not None:
-        arrays = {key: arrays[key] for key in _selected(list(arrays), trainable)}
+def layout_of(model: ArrayRecord, trainable: tuple[str, ...] | None, tied: Ties = ()) -> Layout:
+    """Select the floating-point arrays, or those of them that `trainable` names.
+
+    Of arrays that are `tied`, only the source is selected.
+    """
+    everything, sources = views(model), sources_of(tied)
+    chosen = set(everything) if trainable is None else _selected(list(everything), trainable)
+    check_ties(sources, everything, chosen)
+    arrays = {key: a for key, a in everything.items() if key in chosen and key not in sources}
     for key, array in arrays.items():
         if array.dtype.kind == "c" or (array.dtype.kind == "f" and not np.isfinite(array).all()):
             raise ValueError(
@@ -37,22 +43,15 @@ def layout_of(model: ArrayRecord, trainable: tuple[str, ...] | None) -> Layout:
             masks,
             [f"!{key}" for key in masks],
         )
+    if not tied:
+        hint_at_ties(everything, dict(layout))
     return layout
 
 
-def _selected(keys: list[str], trainable: tuple[str, ...]) -> list[str]:
+def _selected(keys: list[str], trainable: tuple[str, ...]) -> set[str]:
     """A pattern after "!" leaves keys out. With only such patterns, all other keys are in."""
-
-    def matching(pattern: str) -> set[str]:
-        if found := {key for key in keys if key == pattern or fnmatchcase(key, pattern)}:
-            return found
-        raise ValueError(f"trainable has {pattern!r}, which matches none of {keys}")
-
-    left_out = [matching(pattern[1:]) for pattern in trainable if pattern.startswith("!")]
-    named = [matching(pattern) for pattern in trainable if not pattern.startswith("!")]
-    chosen = set(keys) if left_out and not named else set().union(*named)
-    chosen = chosen.difference(*left_out)
-    return [key for key in keys if key in chosen]
+    named, left_out = named_and_left_out("trainable", trainable, keys)
+    return (set(keys) if left_out and not named else named) - left_out
 
 
 def _is_mask(array: AnyArray) -> bool:
@@ -68,17 +67,25 @@ def moved(model: ArrayRecord, update: Floats, layout: Layout) -> dict[str, AnyAr
 
 
 def with_values(
-    model: ArrayRecord, values: Mapping[str, AnyArray], variances: frozenset[str]
+    model: ArrayRecord, values: Mapping[str, AnyArray], variances: frozenset[str], tied: Ties = ()
 ) -> ArrayRecord:
-    """Put `values` in the model's own key order, shapes and dtypes. The rest stays bit for bit."""
+    """Put `values` in the model's own key order, shapes and dtypes. The rest stays bit for bit.
+
+    A `tied` copy gets exactly what its source gets.
+    """
+    arrays, sources = views(model), sources_of(tied)
+    positive = {sources.get(key, key) for key in variances}
     result = ArrayRecord()
-    for key, old in views(model).items():
-        if key not in values:
+    for key in arrays:
+        source = sources.get(key, key)
+        if source not in values:
             kept = model[key]
             result[key] = Array(kept.dtype, tuple(kept.shape), kept.stype, kept.data)
             continue
+        old = arrays[source]
         limits = np.finfo(old.dtype)
-        lowest = np.maximum(_VARIANCE_FLOOR * old, limits.tiny) if key in variances else limits.min
-        new = np.clip(np.reshape(values[key], old.shape), lowest, limits.max)
+        floored = source in positive
+        lowest = np.maximum(_VARIANCE_FLOOR * old, limits.tiny) if floored else limits.min
+        new = np.clip(np.reshape(values[source], old.shape), lowest, limits.max)
         result[key] = Array(np.asarray(new, dtype=old.dtype))
     return result
