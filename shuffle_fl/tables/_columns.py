@@ -25,7 +25,9 @@ def select_columns(
     except csv.Error:
         items = []
     if not items or not all(items):
-        raise TableError(f"--columns {shown(columns)} is not a list such as 1-3,7,age; correct it")
+        raise TableError(
+            f"--columns {shown(columns)} is not a list such as 1-3,7,age", remedy="correct it"
+        )
     positions: list[int] = []
     for item in items:
         if span := _RANGE.fullmatch(item):
@@ -36,7 +38,7 @@ def select_columns(
             break
     position, times = Counter(positions).most_common(1)[0]
     if times > 1:
-        raise TableError(f"--columns picks column {position + 1} twice; list it once")
+        raise TableError(f"--columns picks column {position + 1} twice", remedy="list it once")
     return positions
 
 
@@ -47,7 +49,7 @@ def _numbered(span: re.Match[str], names: Sequence[str], width: int, notes: list
     aside = f"the column named {shown(item)} is number {namesake}"
     if not 1 <= first <= last <= width:
         fix = aside if namesake else f"use numbers from 1 to {width}, the lower one first"
-        raise TableError(f"--columns {item} does not fit {counted(width, 'column')}; {fix}")
+        raise TableError(f"--columns {item} does not fit {counted(width, 'column')}", remedy=fix)
     if namesake and not first == last == namesake:
         notes.append(f"took --columns {item} as a position; {aside}")
     return range(first - 1, last)
@@ -56,18 +58,21 @@ def _numbered(span: re.Match[str], names: Sequence[str], width: int, notes: list
 def _named(item: str, names: Sequence[str] | None) -> int:
     if names is None:
         raise TableError(
-            f"--columns names {shown(item)}, but the table has no header; use column numbers"
+            f"--columns names {shown(item)}, but the table has no header",
+            remedy="use column numbers",
         )
     found = [at for at, name in enumerate(names) if name == item] or [
         at for at, name in enumerate(names) if _folded(name) == _folded(item)
     ]
     if not found:
         known = ", ".join(map(shown, names[:8])) + (", ..." if len(names) > 8 else "")
-        raise TableError(f"no column is named {shown(item)}; give --columns a number or {known}")
+        raise TableError(
+            f"no column is named {shown(item)}", remedy=f"give --columns a number or {known}"
+        )
     if len(found) > 1:
         raise TableError(
-            f"columns {found[0] + 1} and {found[1] + 1} are both named {shown(item)}; "
-            "give --columns the number"
+            f"columns {found[0] + 1} and {found[1] + 1} are both named {shown(item)}",
+            remedy="give --columns the number",
         )
     return found[0]
 

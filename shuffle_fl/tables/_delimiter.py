@@ -53,7 +53,7 @@ def check_comma_pairs(rows: list[Row], titled: bool, notes: list[str]) -> None:
         or all(len(pair[2]) == 3 for pair in pairs)
         or all(pair[1] in ("0", "-0") and not pair[2].endswith("0") for pair in pairs)
     ):
-        raise TableError(f"{doubt}; pass --decimal comma for one, or --delimiter comma for two")
+        raise TableError(doubt, remedy="pass --decimal comma for one, or --delimiter comma for two")
     notes.append(f"{doubt}; read it as two (pass --decimal comma for one)")
 
 

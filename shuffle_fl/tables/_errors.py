@@ -2,7 +2,31 @@
 
 
 class TableError(ValueError):
-    """A table is unreadable, broken or ambiguous. The message gives the place and the fix."""
+    """A table is unreadable, broken or ambiguous. The message gives the place and the fix.
+
+    Attributes
+    ----------
+    fault : str
+        What is wrong, and where.
+    remedy : str
+        What to do about it. It is empty where the fault says that already.
+    """
+
+    def __init__(self, *args: object, remedy: str = "") -> None:
+        super().__init__(*args)
+        self.fault, self.remedy = str(self), remedy
+        if remedy:
+            self.args = (f"{self.fault}; {remedy}",)
+
+    @property
+    def suggests_option(self) -> bool:
+        """Whether the remedy names a flag of `shuffle-fl mean`, which other programs may lack."""
+        return " --" in self.remedy
+
+
+def placed(place: str, error: TableError) -> TableError:
+    """The same error, from a caller that knows where it is."""
+    return TableError(f"{place}: {error.fault}", remedy=error.remedy)
 
 
 def shown(text: str) -> str:

@@ -16,7 +16,12 @@ from ._rows import Row, split_line
 
 _WHOLE = re.compile(r"\s*[+-]?[0-9]{1,18}\s*")
 _EITHER_WAY = "pass --header if the line names the columns, or --no-header if it is data"
-NO_ROWS = "there are no rows of numbers; check the file and any --skip-lines or --header"
+
+
+def no_rows() -> TableError:
+    return TableError(
+        "there are no rows of numbers", remedy="check the file and any --skip-lines or --header"
+    )
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ def split_top(rows: list[Row], delimiter: str, has_header: bool | None) -> Top:
     comments = list(takewhile(_is_comment, rows))
     rows = rows[len(comments) :]
     if not rows:
-        raise TableError(NO_ROWS)
+        raise no_rows()
     shape = _Shape(rows, delimiter)
     at = None if has_header is False else shape.find_header()
     header: Row | None
@@ -52,7 +57,7 @@ def split_top(rows: list[Row], delimiter: str, has_header: bool | None) -> Top:
         if has_header is None and not header:
             shape.check_first_row(data[0])
     if not data:
-        raise TableError(NO_ROWS)
+        raise no_rows()
     if header and not shape.fits(header):
         raise shape.misfit(header)
     width = max(shape.used, header.used if header else 1)
@@ -67,8 +72,8 @@ def is_index_column(top: Top) -> bool:
     if _are_row_numbers(labels) or not any(map(is_number, labels)):
         return True
     raise TableError(
-        f"line {top.header.line}, column 1 has no name and could be an index or data; "
-        "pass --columns 2- to leave it out, or --columns 1- to keep it"
+        f"line {top.header.line}, column 1 has no name and could be an index or data",
+        remedy="pass --columns 2- to leave it out, or --columns 1- to keep it",
     )
 
 
@@ -99,8 +104,9 @@ class _Shape:
     def misfit(self, row: Row) -> TableError:
         return TableError(
             f"line {row.line}, column {min(len(row.cells), self.used) + 1}: the line has "
-            f"{counted(len(row.cells), 'cell')} and the rows below have {self.used:,}; "
-            f"give each column one name, or pass --skip-lines {_last_line(row)} to skip the line"
+            f"{counted(len(row.cells), 'cell')} and the rows below have {self.used:,}",
+            remedy=f"give each column one name, "
+            f"or pass --skip-lines {_last_line(row)} to skip the line",
         )
 
     def find_header(self) -> int | None:
@@ -164,7 +170,8 @@ class _Shape:
         if doubtful:
             raise TableError(
                 f"line {first.line}, column {first.cells.index(cells[0]) + 1}: "
-                f"{shown(repaired(first.text[0]))} could be column labels or data; {_EITHER_WAY}"
+                f"{shown(repaired(first.text[0]))} could be column labels or data",
+                remedy=_EITHER_WAY,
             )
         return False
 
@@ -182,9 +189,10 @@ class _Shape:
             # Labels such as 2024-01 are no words, but they stand in a row with no number.
             if is_word(cell) or (not has_numbers and any(map(str.isdigit, cell))):
                 raise TableError(
-                    f"line {row.line}, column {column + 1}: {shown(repaired(cell))} is not a "
-                    f"number; correct it, pass {header_option} if this line names the columns, "
-                    "or delete the line"
+                    f"line {row.line}, column {column + 1}: "
+                    f"{shown(repaired(cell))} is not a number",
+                    remedy=f"correct it, pass {header_option} if this line names the columns, "
+                    "or delete the line",
                 )
 
     def _is_data(self, row: Row) -> bool:

@@ -6,8 +6,8 @@ from itertools import chain, islice
 
 from ._columns import select_columns
 from ._delimiter import check_comma_pairs, declared_delimiter, detect_delimiter
-from ._errors import TableError, counted, shown
-from ._header import NO_ROWS, Top, is_index_column, split_top
+from ._errors import counted, shown
+from ._header import Top, is_index_column, no_rows, split_top
 from ._limits import MAX_LINE_CHARS
 from ._lines import Lines, repaired
 from ._numbers import NumberFormat
@@ -40,7 +40,7 @@ def detect_layout(lines: Lines, options: Options, notes: list[str]) -> Layout:
     start = lines.number
     sample = list(_sample(lines))
     if not sample:
-        raise TableError(NO_ROWS)
+        raise no_rows()
 
     delimiter = options.delimiter or declared or detect_delimiter(sample)
     guessed_comma = delimiter == "," and not (options.delimiter or declared)

@@ -79,14 +79,14 @@ def _blocks(source: Source, chosen: str | None) -> Iterator[list[str]]:
             if isinstance(error, UnicodeDecodeError):
                 number += error.object[: error.start].decode(encoding, "replace").count("\n")
             raise TableError(
-                f"line {number} is not valid {encoding}; "
-                "pass the file's --encoding, or save it again as UTF-8"
+                f"line {number} is not valid {encoding}",
+                remedy="pass the file's --encoding, or save it again as UTF-8",
             ) from None
         if "\0" in text:
             number += text.count("\n", 0, text.index("\0"))
             raise TableError(
-                f"line {number} holds binary data; save the table as CSV or .npy, "
-                "or pass --encoding if it is text"
+                f"line {number} holds binary data",
+                remedy="save the table as CSV or .npy, or pass --encoding if it is text",
             )
         # Marks also turn up in the middle, where files were joined.
         lines = text.replace("\ufeff", "").split("\n")

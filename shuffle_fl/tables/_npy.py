@@ -17,7 +17,12 @@ from ._source import Source
 MAGIC = b"\x93NUMPY"
 _MAX_HEADER_BYTES = 10_000
 _COLUMN_ORDER_BLOCK = 8 * BLOCK_SIZE  # each block costs one seek a column
-_DAMAGED = "the .npy file is cut short or damaged; save it again with numpy.save"
+
+
+def _damaged() -> TableError:
+    return TableError(
+        "the .npy file is cut short or damaged", remedy="save it again with numpy.save"
+    )
 
 
 class NpyTable:
@@ -25,12 +30,14 @@ class NpyTable:
 
     def __init__(self, source: Source, options: Options, notes: list[str]) -> None:
         if options.header or options.skip_lines:
-            raise TableError("a .npy file has no lines; leave out --header and --skip-lines")
+            raise TableError(
+                "a .npy file has no lines", remedy="leave out --header and --skip-lines"
+            )
         self._source = source
         length_bytes = 2 if source.head[6:7] == b"\x01" else 4
         length = int.from_bytes(source.head[8 : 8 + length_bytes], "little")
         if length > _MAX_HEADER_BYTES:
-            raise TableError(_DAMAGED)
+            raise _damaged()
         self._start = 8 + length_bytes + length
         try:
             shape, self._by_column, self._dtype = (
@@ -39,14 +46,16 @@ class NpyTable:
                 else npy_format.read_array_header_2_0(source.stream)
             )
         except (ValueError, TypeError, SyntaxError, TokenError, RecursionError):
-            raise TableError(_DAMAGED) from None
+            raise _damaged() from None
         if self._dtype.kind not in "biuf":
             raise TableError(
-                f"the array holds {self._dtype.name} values, not real numbers; "
-                "save it with numpy.save(path, array.astype(float))"
+                f"the array holds {self._dtype.name} values, not real numbers",
+                remedy="save it with numpy.save(path, array.astype(float))",
             )
         if len(shape) not in (1, 2) or min(shape) < 1:
-            raise TableError(f"the array has shape {shape}; save it as rows by columns, not empty")
+            raise TableError(
+                f"the array has shape {shape}", remedy="save it as rows by columns, not empty"
+            )
         if len(shape) == 1:
             notes.append("read the one-dimensional array as one column")
         self._height, self._width = (*shape, 1)[:2]
@@ -62,8 +71,8 @@ class NpyTable:
                 row, column = np.argwhere(~np.isfinite(values))[0]
                 raise TableError(
                     f"row {done + row + 1}, column {self.selected[column] + 1}: "
-                    f"{values[row, column]} is not a finite number; "
-                    "correct it, delete the row or leave the column out with --columns"
+                    f"{values[row, column]} is not a finite number",
+                    remedy="correct it, delete the row or leave the column out with --columns",
                 )
             done += len(values)
             yield values
@@ -116,6 +125,8 @@ class NpyTable:
 
 def _check_size(found: int, expected: int) -> None:
     if found < expected:
-        raise TableError(_DAMAGED)
+        raise _damaged()
     if found > expected:
-        raise TableError("more data follows the array; save one array a file with numpy.save")
+        raise TableError(
+            "more data follows the array", remedy="save one array a file with numpy.save"
+        )

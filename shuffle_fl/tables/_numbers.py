@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ._errors import shown
+from ._errors import TableError, shown
 from ._lines import repaired
 
 # Not NFKC, which would turn a squared ten into 102.
@@ -32,10 +32,6 @@ _MISSING = re.compile(
 )
 _NUMBER_START = re.compile(r"[-+(<>~$€£'\"]*[.,]?[0-9]")
 _MARK_NAMES = {".": "point", ",": "comma"}
-
-
-class CellError(Exception):
-    """What is wrong with a cell and the fix, for a caller that knows its place."""
 
 
 def is_number(cell: str) -> bool:
@@ -70,31 +66,34 @@ class NumberFormat:
         return cls("," if delimiter == ";" else ".")
 
     def parse(self, cell: str) -> float:
+        """Its `TableError` lacks the place, which only the caller knows."""
         text = _cleaned(cell)
         marks = _marks(text)
         if not self.chosen and _AMBIGUOUS.fullmatch(text) and text[-4] != self.mark:
-            raise CellError(
-                f"{shown(text)} could be {text[:-4]}{text[-3:]} or a number with decimals; "
-                "pass --decimal point or --decimal comma"
+            raise TableError(
+                f"{shown(text)} could be {text[:-4]}{text[-3:]} or a number with decimals",
+                remedy="pass --decimal point or --decimal comma",
             )
         mark = self.mark or "."
         if mark in marks:
             value = float(text.translate(_TO_PYTHON[mark]))
             if math.isinf(value):
-                raise CellError(f"{shown(text)} is too large for a 64-bit float; correct it")
+                raise TableError(
+                    f"{shown(text)} is too large for a 64-bit float", remedy="correct it"
+                )
             return value
         if marks:
-            raise CellError(
-                f"{shown(text)} is not written with a decimal {_MARK_NAMES[mark]}; "
-                f"use one mark throughout, or pass --decimal {_MARK_NAMES[marks[0]]}"
+            raise TableError(
+                f"{shown(text)} is not written with a decimal {_MARK_NAMES[mark]}",
+                remedy=f"use one mark throughout, or pass --decimal {_MARK_NAMES[marks[0]]}",
             )
         if not text:
-            fault = "the cell is empty; fill it in, delete the row"
+            fault, fix = "the cell is empty", "fill it in, delete the row"
         elif _MISSING.fullmatch(text):
-            fault = f"{shown(text)} is not a finite number; correct it, delete the row"
+            fault, fix = f"{shown(text)} is not a finite number", "correct it, delete the row"
         else:
-            fault = f"{shown(repaired(cell).strip())} is not a number; correct it"
-        raise CellError(f"{fault} or leave the column out with --columns")
+            fault, fix = f"{shown(repaired(cell).strip())} is not a number", "correct it"
+        raise TableError(fault, remedy=f"{fix} or leave the column out with --columns")
 
 
 def _cleaned(cell: str) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import TableError
+from ._errors import TableError, placed
 from ._npy import MAGIC, NpyTable
 from ._options import Options
 from ._source import Source
@@ -75,7 +75,7 @@ class TableStream:
         try:
             yield
         except TableError as error:
-            raise TableError(f"{label}: {error}") from None
+            raise placed(label, error) from None
         except OSError as error:
             raise TableError(f"{label}: reading failed ({error.strerror or error})") from error
 

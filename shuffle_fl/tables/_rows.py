@@ -49,13 +49,13 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int) -> Iterato
             taken.clear()
     except csv.Error as error:
         column = len(split_line(taken[0], delimiter, until_fault=True))
-        fault = (
-            f"a cell is longer than the limit of {csv.field_size_limit():,} characters; "
-            "close its quote, shorten it or pass --delimiter"
-            if "limit" in str(error)
-            else 'a quote does not close at the end of its cell; close it, and write "" inside it'
-        )
-        raise TableError(f"line {first_line}, column {column}: {fault}") from None
+        if "limit" in str(error):
+            fault = f"a cell is longer than the limit of {csv.field_size_limit():,} characters"
+            remedy = "close its quote, shorten it or pass --delimiter"
+        else:
+            fault = "a quote does not close at the end of its cell"
+            remedy = 'close it, and write "" inside it'
+        raise TableError(f"line {first_line}, column {column}: {fault}", remedy=remedy) from None
 
 
 def split_line(line: str, delimiter: str, *, until_fault: bool = False) -> list[str]:

@@ -42,7 +42,9 @@ class Source:
         self.has_random_access = not packed and path != "-" and self.total_bytes is not None
         for magic, kind in _OTHER_FORMATS.items():
             if self.head.startswith(magic):
-                raise TableError(f"the file is {kind}; unpack it, or save it as CSV or .npy")
+                raise TableError(
+                    f"the file is {kind}", remedy="unpack it, or save it as CSV or .npy"
+                )
 
     def read_at(self, offset: int, size: int) -> bytes:
         """Only where `has_random_access` holds, and in place of `stream`."""
@@ -59,7 +61,7 @@ class Source:
             return self._gzip.read(size)
         except (EOFError, gzip.BadGzipFile, zlib.error):
             raise TableError(
-                "the gzip data is cut short or damaged; copy or compress the file again"
+                "the gzip data is cut short or damaged", remedy="copy or compress the file again"
             ) from None
 
 
@@ -89,12 +91,14 @@ def _open(path: str | os.PathLike[str]) -> BinaryIO:
         return Path(path).open("rb")
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise TableError(f"cannot open it ({cause}); give the path of a readable file") from None
+        raise TableError(
+            f"cannot open it ({cause})", remedy="give the path of a readable file"
+        ) from None
 
 
 def _standard_input() -> BinaryIO:
     if sys.stdin is None or not hasattr(sys.stdin, "buffer"):
-        raise TableError("it is closed or gives no bytes; pipe a table in, or give a path")
+        raise TableError("it is closed or gives no bytes", remedy="pipe a table in, or give a path")
     return sys.stdin.buffer
 
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import TableError, counted, shown
+from ._errors import TableError, counted, placed, shown
 from ._layout import detect_layout
 from ._lines import Lines
-from ._numbers import CellError, is_number
+from ._numbers import is_number
 from ._options import WHITESPACE, Options
 from ._rows import Row, split_line, split_rows
 from ._source import Source
@@ -113,28 +113,29 @@ class TextTable:
 
     def _read_cells(self, row: Row) -> list[float]:
         if fault := self._shape_fault(row):
-            raise TableError(fault)
+            raise fault
         values = []
         for column in self.selected:
             try:
                 values.append(self._layout.numbers.parse(row.cells[column]))
-            except CellError as error:
-                raise TableError(f"{self._place(row, column)}: {error}") from None
+            except TableError as error:
+                raise placed(self._place(row, column), error) from None
         return values
 
-    def _shape_fault(self, row: Row) -> str | None:
+    def _shape_fault(self, row: Row) -> TableError | None:
         width, count = self._layout.width, len(row.cells)
         if not width <= count <= self._layout.padded_width or row.used > width:
-            return (
+            return TableError(
                 f"{self._place(row, min(count, width))}: the row has {counted(count, 'cell')} "
-                f"and the table has {counted(width, 'column')}; correct or delete the line, "
-                "or check --delimiter and --decimal"
+                f"and the table has {counted(width, 'column')}",
+                remedy="correct or delete the line, or check --delimiter and --decimal",
             )
         if len(row.text) > 1 and sum(map(self._is_whole_row, row.text)) > 1:
             column = next(at for at, cell in enumerate(row.cells) if "\n" in cell)
-            return (
+            return TableError(
                 f"{self._place(row, column)}: a quote runs on to line "
-                f"{row.line + len(row.text) - 1} and hides rows; close or remove it"
+                f"{row.line + len(row.text) - 1} and hides rows",
+                remedy="close or remove it",
             )
         return None
 
@@ -151,8 +152,8 @@ class TextTable:
         )
         if _SUMMARY_LABEL.fullmatch(label):
             raise TableError(
-                f"{self._place(row, column)}: {shown(label)} marks a summary of the other rows; "
-                "delete the line, or change the label if it is data"
+                f"{self._place(row, column)}: {shown(label)} marks a summary of the other rows",
+                remedy="delete the line, or change the label if it is data",
             )
 
     def _place(self, row: Row, column: int) -> str:

@@ -28,6 +28,8 @@ def refusal(save):
             read_table(path, **options)
         message = str(caught.value)
         assert message.isprintable()
+        assert caught.value.remedy
+        assert message == f"{caught.value.fault}; {caught.value.remedy}"
         assert message.startswith(f"{path}: ")
         return message.removeprefix(f"{path}: ")
 

@@ -160,3 +160,19 @@ def test_missing_file_and_folder(tmp_path):
 def test_bad_option(save, name, value):
     with pytest.raises(TableError, match=f"{name.replace('_', '-')} must be"):
         read_table(save("1\n"), **{name: value})
+
+
+def test_the_remedy_stands_apart_from_the_files_own_text(tmp_path):
+    path = tmp_path / "a; pass --b.csv"
+    path.write_text("x\n1\n1e999\n")
+    with pytest.raises(TableError) as caught:
+        read_table(path)
+    for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
+        fault = f"{path}: line 3, column 1 ('x'): '1e999' is too large for a 64-bit float"
+        assert (error.fault, error.remedy, error.suggests_option) == (fault, "correct it", False)
+        assert error.args == (str(error),) == (f"{fault}; correct it",)
+
+
+def test_an_error_made_from_one_message_keeps_it():
+    error = TableError("broken; mend it")
+    assert (str(error), error.fault, error.remedy) == ("broken; mend it", "broken; mend it", "")
