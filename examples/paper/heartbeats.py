@@ -7,21 +7,22 @@ from numpy.typing import NDArray
 
 from examples.ecg.ecg_app import kaggle, records
 from examples.ecg.ecg_app.beats import SAMPLE_RATE
+from examples.ecg.ecg_app.finding import find_data
 
 WINDOW_SECONDS = 10
 
 
 def read_heartbeats(folder: Path) -> NDArray[np.float64]:
-    """Cut the folder's WFDB records into rows, or else read its `mitbih*.csv` files."""
-    if not folder.is_dir():
-        raise ValueError(f"data: {folder} is not a folder")
-    if headers := sorted(folder.glob("[!.]*.hea")):
-        return np.concatenate([cut_rows(*records.read_record(header)[:2]) for header in headers])
-    if tables := sorted(folder.glob("mitbih*.csv")):
-        rows = np.concatenate([kaggle.read_rows(table)[:, : kaggle.SAMPLES] for table in tables])
-        if rows.min() < 0 or rows.max() > 1:
-            raise ValueError(f"data: the CSV files in {folder} have samples outside [0, 1]")
-        return rows
+    """Cut a folder's or archive's WFDB records into rows, or read its `mitbih*.csv` files."""
+    with find_data(folder) as found:
+        if found.headers:
+            recordings = records.recordings(found.headers)
+            return np.concatenate([cut_rows(*recording[:2]) for _, recording in recordings])
+        if tables := [table for table in found.tables if table.name.lower().startswith("mitbih")]:
+            rows = np.concatenate([kaggle.read_rows(t)[:, : kaggle.SAMPLES] for t in tables])
+            if rows.min() < 0 or rows.max() > 1:
+                raise ValueError(f"data: the CSV files in {folder} have samples outside [0, 1]")
+            return rows
     raise ValueError(f"data: {folder} holds no WFDB records (.hea) and no mitbih*.csv files")
 
 

@@ -15,11 +15,22 @@ SAMPLES = 187
 INTERVALS_IN_A_ROW = 1.2
 # The next R peak cannot come this soon, so a search for it skips the beat's own.
 REFRACTORY_SAMPLES = 30
-NO_OPTIONS = " (only `shuffle-fl mean` has such options; for this app, correct the file)"
+# The archive also holds ptbdb_*.csv, in the same form. Their class 1 is "abnormal", not S.
+OTHER_TASK = "ptbdb"
+
+
+def is_other_task(path: Path) -> bool:
+    """Whether the file's name says that its classes are not `CLASSES`."""
+    return OTHER_TASK in path.name.lower()
 
 
 def read_csv_files(paths: Sequence[Path]) -> Beats:
     """Pool the rows of all the files."""
+    for path in filter(is_other_task, paths):
+        raise InputError(
+            f"{path} labels beats normal or abnormal, not by the five AAMI classes; "
+            "use mitbih_train.csv and mitbih_test.csv"
+        )
     rows = np.concatenate([read_rows(path) for path in paths])
     signal = rows[:, :SAMPLES]
     length = SAMPLES - np.argmax(signal[:, ::-1] != 0, axis=1)
@@ -38,8 +49,9 @@ def read_rows(path: Path) -> NDArray[np.float64]:
     try:
         rows = read_table(path).values
     except TableError as error:
-        aside = NO_OPTIONS if " --" in str(error) else ""
-        raise InputError(f"{error}{aside}") from error
+        # This app has none of the reader's flags.
+        message = f"{error.fault}; correct the file" if error.suggests_option else str(error)
+        raise InputError(message) from error
     if rows.shape[1] != SAMPLES + 1:
         raise InputError(
             f"{path} has {rows.shape[1]} columns, not {SAMPLES + 1}: the samples, then the class"

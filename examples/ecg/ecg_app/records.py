@@ -1,63 +1,98 @@
 """Cut annotated WFDB records, such as the MIT-BIH Arrhythmia Database's, into beats."""
 
-from collections.abc import Sequence
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
-import wfdb
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.signal import resample_poly
 
 from .beats import SAMPLE_RATE, WINDOW, Beats, InputError, rhythm_features
+from .leads import MILLIVOLTS, choose_lead
+from .wfdb_files import read_annotated, whole_records
 
 LABEL_OF_SYMBOL = {
     symbol: label
     for label, symbols in enumerate(("NLRej", "AaJS", "VE", "F", "/fQ"))
     for symbol in symbols
 }
-PREFERRED_LEAD = "MLII"
 SAME_PERSON = {"202": "201"}  # in MIT-BIH
 NEARBY_INTERVALS = 11
+NAMES_SHOWN = 5
+
+log = logging.getLogger(__name__)
+
+# One lead in millivolts at `SAMPLE_RATE`, and each beat's time in seconds and label.
+Recording = tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int64]]
 
 
 def read_records(headers: Sequence[Path]) -> Beats:
     """Read the record of each `.hea` file, with its `.atr` annotations."""
-    names = [SAME_PERSON.get(header.stem, header.stem) for header in headers]
-    records = [_cut(*read_record(header)) for header in headers]
-    people = np.unique(names, return_inverse=True)[1]
+    records = {name: _cut(*recording) for name, recording in recordings(headers)}
+    people = np.unique([SAME_PERSON.get(name, name) for name in records], return_inverse=True)[1]
     return Beats(
-        waves=np.concatenate([record.waves for record in records]),
-        rhythm=np.concatenate([record.rhythm for record in records]),
-        labels=np.concatenate([record.labels for record in records]),
-        people=np.repeat(people, [len(record.labels) for record in records]),
+        waves=np.concatenate([record.waves for record in records.values()]),
+        rhythm=np.concatenate([record.rhythm for record in records.values()]),
+        labels=np.concatenate([record.labels for record in records.values()]),
+        people=np.repeat(people, [len(record.labels) for record in records.values()]),
     )
 
 
-def read_record(header: Path) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int64]]:
+def recordings(headers: Sequence[Path]) -> Iterator[tuple[str, Recording]]:
+    """Yield each usable record with its name, then log what was left out."""
+    names_by_omission = defaultdict(list)
+    usable = False
+    for header in whole_records(headers):
+        recording, omissions = _read(header)
+        for omission in omissions:
+            names_by_omission[omission].append(header.stem)
+        if recording:
+            usable = True
+            yield header.stem, recording
+    notes = [f"left out {what} in {_listed(names)}" for what, names in names_by_omission.items()]
+    if not usable:
+        raise InputError(f"data: no record in {headers[0].parent} is usable: {'; '.join(notes)}")
+    for note in notes:
+        log.warning(note)
+
+
+def read_record(header: Path) -> Recording:
     """Return one lead at `SAMPLE_RATE`, and each beat's time in seconds and label."""
-    if not header.with_suffix(".atr").is_file():
-        raise InputError(f"{header} has no beat labels: {header.stem}.atr is missing")
-    name = str(header.absolute().with_suffix(""))
-    try:
-        record = wfdb.rdrecord(name)
-        notes = wfdb.rdann(name, "atr")
-        leads = record.sig_name
-        lead = record.p_signal[:, leads.index(PREFERRED_LEAD) if PREFERRED_LEAD in leads else 0]
-        ratio = Fraction(SAMPLE_RATE / record.fs).limit_denominator(10_000)
-    except Exception as error:  # wfdb raises many kinds, bare Exception among them
-        raise InputError(f"cannot read the WFDB record {header}: {error}") from error
+    ((_, recording),) = recordings([header])
+    return recording
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
+    return f"record{'s' * (len(names) > 1)} {', '.join(names[:NAMES_SHOWN])}{more}"
+
+
+def _read(header: Path) -> tuple[Recording | None, list[str]]:
+    record = read_annotated(header)
+    lead, omissions = choose_lead(record.signals)
     label_at = {
-        sample: LABEL_OF_SYMBOL[symbol]
-        for sample, symbol in zip(notes.sample, notes.symbol, strict=True)
+        time: LABEL_OF_SYMBOL[symbol]
+        for time, symbol in zip(record.times, record.symbols, strict=True)
         if symbol in LABEL_OF_SYMBOL
     }
+    if lead is None:
+        return None, [*omissions, "all beats (no usable ECG lead)"]
+    if len(label_at) < 3:
+        return None, [*omissions, "all beats (fewer than three are labelled)"]
+    if not np.isfinite(lead.samples).all():
+        omissions.append("any beats near invalid samples")
+    ratio = Fraction(SAMPLE_RATE / lead.rate).limit_denominator(10_000)
+    millivolts = lead.samples * MILLIVOLTS.get(lead.unit.lower(), 1.0)
+    times = sorted(label_at)
     return (
-        resample_poly(lead, ratio.numerator, ratio.denominator),
-        np.array(sorted(label_at)) / (notes.fs or record.fs),
-        np.array([label_at[sample] for sample in sorted(label_at)], dtype=np.int64),
-    )
+        resample_poly(millivolts, ratio.numerator, ratio.denominator),
+        np.array(times),
+        np.array([label_at[time] for time in times], dtype=np.int64),
+    ), omissions
 
 
 def _cut(

@@ -1,12 +1,16 @@
 """Find out which kind of data a path holds, and load it."""
 
+import logging
 from functools import lru_cache
 from pathlib import Path
 
 from .beats import Beats, InputError
-from .kaggle import read_csv_files
+from .finding import find_data
+from .kaggle import is_other_task, read_csv_files
 from .records import read_records
 from .synthetic import synthetic_beats
+
+log = logging.getLogger(__name__)
 
 
 def describe(data: str | None) -> str:
@@ -16,21 +20,15 @@ def describe(data: str | None) -> str:
 
 @lru_cache(maxsize=1)
 def load_beats(data: str | None) -> Beats:
-    """Load a folder of WFDB records or of CSV files, or one of either. None is synthetic."""
+    """Load WFDB records or CSV files, from a file, a folder or an archive. None is synthetic."""
     if data is None:
         return synthetic_beats()
     if not data:
         raise InputError("data must be a path, not an empty string")
-    path = Path(data).expanduser()
-    if not path.exists():
-        raise InputError(f"data: {path} does not exist")
-    if path.is_file():
-        return read_records([path]) if path.suffix == ".hea" else read_csv_files([path])
-    files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
-    if headers := [file for file in files if file.suffix == ".hea"]:
-        return read_records(headers)
-    # Kaggle's archive also holds ptbdb_*.csv, in the same form but labelled for another task.
-    tables = [f for f in files if f.suffix.lower() == ".csv" and not f.name.startswith("ptbdb")]
-    if not tables:
-        raise InputError(f"data: {path} holds no WFDB records (.hea) and no heartbeat .csv files")
-    return read_csv_files(tables)
+    with find_data(Path(data).expanduser()) as found:
+        if found.headers:
+            return read_records(found.headers)
+        ours = [table for table in found.tables if not is_other_task(table)]
+        if ours and (others := [table.name for table in found.tables if table not in ours]):
+            log.warning("left out %s: labelled for another task", ", ".join(others))
+        return read_csv_files(ours or found.tables)

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -82,11 +84,35 @@ def test_a_bad_csv_file_is_refused(tmp_path, rows, message):
         load_beats(str(tmp_path / "beats.csv"))
 
 
-def test_advice_to_pass_an_option_says_that_this_app_has_none(tmp_path):
+def test_advice_to_pass_an_option_that_this_app_lacks_is_replaced(tmp_path):
     row = ",".join(map(str, csv_row(0)))
     (tmp_path / "beats.csv").write_text(f"{row}\n{row.replace('0.9', 'peak')}\n")
-    with pytest.raises(InputError, match=r"line 2.*--columns.*for this app, correct the file"):
+    with pytest.raises(InputError, match=r"line 2.*not a number; correct the file$"):
         load_beats(str(tmp_path / "beats.csv"))
+
+
+def test_other_advice_is_kept_whatever_the_file_is_called(tmp_path):
+    row = ",".join(map(str, csv_row(0)))
+    (tmp_path / "my --beats.csv").write_text(f"{row}\n{row.replace('0.9', '1e999')}\n")
+    with pytest.raises(InputError, match=r"too large for a 64-bit float; correct it$"):
+        load_beats(str(tmp_path / "my --beats.csv"))
+
+
+@pytest.mark.parametrize("name", ["ptbdb_abnormal.csv", "Copy of PTBDB_abnormal.csv.gz"])
+def test_abnormal_is_never_reported_as_class_s(tmp_path, name):
+    np.savetxt(tmp_path / name, [csv_row(1)], delimiter=",")
+    for path in (tmp_path / name, tmp_path):
+        with pytest.raises(InputError, match="normal or abnormal, not by the five AAMI classes"):
+            load_beats(str(path))
+
+
+def test_kaggles_archive_is_read_and_says_what_it_left_out(tmp_path, caplog):
+    (tmp_path / "files").mkdir()
+    for name, label in [("mitbih_train", 2), ("ptbdb_abnormal", 1)]:
+        np.savetxt(tmp_path / "files" / f"{name}.csv", [csv_row(label)], delimiter=",")
+    archive = shutil.make_archive(tmp_path / "archive", "zip", tmp_path / "files")
+    assert load_beats(archive).labels.tolist() == [2]
+    assert "left out ptbdb_abnormal.csv" in caplog.text
 
 
 def test_a_path_with_no_data_never_falls_back_to_synthetic_beats(tmp_path):
