@@ -36,15 +36,21 @@ def download(*, url: str, folder: Path) -> Path:
     checksums = _checksums(listing)
     if not checksums:
         raise InputError(f"{url}{CHECKSUMS} lists no records")
-    folder.mkdir(parents=True, exist_ok=True)
     saved.unlink(missing_ok=True)
-    for name in track(_lacking(checksums, folder), "MIT-BIH", console=Console(stderr=True)):
+    fetch_checked(checksums, url=url, folder=folder, title="MIT-BIH")
+    saved.write_bytes(listing)
+    return folder
+
+
+def fetch_checked(checksums: dict[str, str], *, url: str, folder: Path, title: str) -> None:
+    """Fetch each named file that `folder` lacks or has damaged, and keep it if its SHA-256 fits."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lacking = _lacking(checksums, folder)
+    for name in track(lacking, title, console=Console(stderr=True), disable=not lacking):
         content = _fetch(url + name)
         if _sha256(content) != checksums[name]:
             raise InputError(f"{url}{name} does not match its checksum; try again")
         (folder / name).write_bytes(content)
-    saved.write_bytes(listing)
-    return folder
 
 
 def _checksums(listing: bytes) -> dict[str, str]:
