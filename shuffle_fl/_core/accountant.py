@@ -18,7 +18,9 @@ _LOG_ODDS_TOLERANCE = 5e-4
 _HEADROOM = 1e-6
 
 
-def epsilon(*, clients: int, gamma: float, k: int = 1, reports: int = 1, delta: float) -> float:
+def epsilon(
+    *, clients: int, gamma: float, k: int = 1, reports: int = 1, delta: float, spread: int = 1
+) -> float:
     """Return the total epsilon of shuffled reports, rounded up.
 
     It holds against anyone who sees only the shuffled reports, when one client's whole data is
@@ -38,16 +40,23 @@ def epsilon(*, clients: int, gamma: float, k: int = 1, reports: int = 1, delta: 
         Reports from one client over the whole run, t x rounds, up to 10^7.
     delta : float
         The delta at which epsilon is stated.
+    spread : int
+        The plan's `spread`, up to 256. Above 1 it needs k = 1, and holds only for a randomizer
+        that keeps its values to that spread's profile, as this package's does.
 
     Examples
     --------
     >>> round(epsilon(clients=50_000, gamma=0.1, k=1, reports=100, delta=1e-6), 2)
     1.08
     """
-    return _epsilon(check.probability("gamma", gamma), *_checked(clients, k, reports, delta))
+    return _epsilon(
+        check.probability("gamma", gamma), *_checked(clients, k, reports, delta, spread)
+    )
 
 
-def calibrate(*, clients: int, epsilon: float, k: int = 1, reports: int = 1, delta: float) -> float:
+def calibrate(
+    *, clients: int, epsilon: float, k: int = 1, reports: int = 1, delta: float, spread: int = 1
+) -> float:
     """Return the smallest gamma whose `epsilon` is within the target, rounded up.
 
     The other parameters, and whom the guarantee holds against, are those of `epsilon`.
@@ -57,20 +66,25 @@ def calibrate(*, clients: int, epsilon: float, k: int = 1, reports: int = 1, del
     >>> round(calibrate(clients=50_000, epsilon=1.0, k=1, reports=100, delta=1e-6), 2)
     0.11
     """
-    return _calibrate(check.positive("epsilon", epsilon), *_checked(clients, k, reports, delta))
+    return _calibrate(
+        check.positive("epsilon", epsilon), *_checked(clients, k, reports, delta, spread)
+    )
 
 
-def _checked(clients: int, k: int, reports: int, delta: float) -> tuple[int, int, int, float]:
+def _checked(
+    clients: int, k: int, reports: int, delta: float, spread: int
+) -> tuple[int, int, int, float, int]:
     return (
         check.whole("clients", clients, most=check.MAX_CLIENTS),
         check.whole("k", k, most=check.MAX_K),
         check.whole("reports", reports, most=check.MAX_REPORTS),
         check.delta("delta", delta),
+        check.spread(spread, k=k),
     )
 
 
 @lru_cache(maxsize=4096)
-def _epsilon(gamma: float, clients: int, k: int, reports: int, delta: float) -> float:
+def _epsilon(gamma: float, clients: int, k: int, reports: int, delta: float, spread: int) -> float:
     if gamma == 1:
         return 0.0
     if gamma == 0:
@@ -78,19 +92,23 @@ def _epsilon(gamma: float, clients: int, k: int, reports: int, delta: float) -> 
     pure = reports * pure_epsilon(gamma=gamma, k=k) * (1 + 1e-12)
     if gamma < MIN_GAMMA:
         return pure
-    losses = report_losses(clients=clients, gamma=gamma, k=k, tail=_TAIL_SHARE * delta / reports)
+    losses = report_losses(
+        clients=clients, gamma=gamma, k=k, spread=spread, tail=_TAIL_SHARE * delta / reports
+    )
     return min(pure, composed_epsilon(losses, times=reports, delta=delta * (1 - _TAIL_SHARE)))
 
 
 @lru_cache(maxsize=4096)
-def _calibrate(target: float, clients: int, k: int, reports: int, delta: float) -> float:
+def _calibrate(
+    target: float, clients: int, k: int, reports: int, delta: float, spread: int
+) -> float:
     """Search on the log odds of gamma, in which log epsilon is close to a straight line."""
 
     def excess(log_odds: float) -> float:
-        spent = _epsilon(float(expit(log_odds)), clients, k, reports, delta)
+        spent = _epsilon(float(expit(log_odds)), clients, k, reports, delta, spread)
         return math.log(max(spent, 1e-300) / target) + _HEADROOM
 
-    point = _first_guess(target, clients, k, reports, delta)
+    point = _first_guess(target, clients, k, reports, delta, spread)
     seen: list[tuple[float, float]] = []
     unsafe, safe = -math.inf, math.inf
     while safe - unsafe > _LOG_ODDS_TOLERANCE:
@@ -108,10 +126,19 @@ def _calibrate(target: float, clients: int, k: int, reports: int, delta: float) 
     return float(expit(safe))
 
 
-def _first_guess(target: float, clients: int, k: int, reports: int, delta: float) -> float:
+def approximate_gamma(
+    *, clients: int, epsilon: float, reports: int, delta: float, spread: int
+) -> float:
+    """A quick guess at `calibrate` for k = 1, close when reports are many. It is no guarantee."""
+    return float(expit(_first_guess(epsilon, clients, 1, reports, delta, spread)))
+
+
+def _first_guess(
+    target: float, clients: int, k: int, reports: int, delta: float, spread: int
+) -> float:
     """Solve the Gaussian limit, (1 - gamma)^2 / gamma = ratio, for the log odds of gamma."""
     sigma = noise_multiplier(epsilon=min(target, 1e4), delta=delta)
-    ratio = clients / (2 * (k + 1) * reports * max(sigma, 1e-3) ** 2)
+    ratio = clients * spread / (2 * (k + 1) * reports * max(sigma, 1e-3) ** 2)
     return -math.log((ratio + math.sqrt(ratio**2 + 4 * ratio)) / 2)
 
 

@@ -1,5 +1,6 @@
 """Where a client's coins come from."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Protocol
@@ -21,6 +22,9 @@ class Coins(Protocol):
 
     def binomial(self, trials: Ints, chance: Floats | float) -> Ints:
         """One binomial draw for each entry of `trials`."""
+
+    def scatter(self, number: int, bins: int) -> Ints:
+        """The counts of `number` uniform draws from `bins` bins."""
 
 
 class SystemCoins:
@@ -47,6 +51,19 @@ class SystemCoins:
         draws = binom.ppf(np.minimum(quantiles, 1 - 2.0**-53), trials, chance)
         return np.asarray(draws).astype(np.int64)
 
+    def scatter(self, number: int, bins: int) -> Ints:
+        """Given their sum, Poisson counts are those of that many uniform draws. So draw counts
+        that fall a little short, and add the rest one by one."""
+        mean = max(number - 2 * math.sqrt(number), 0) / bins
+        reach = 10 * math.sqrt(mean) + 30  # the tails past it are far below 2^-53
+        values = np.arange(max(0, int(mean - reach)), int(mean + reach))
+        chances = np.cumprod(np.append(1.0, mean / values[1:]))
+        steps = np.cumsum(chances)[:-1] / chances.sum()
+        while True:
+            counts = values[np.searchsorted(steps, self.uniform(bins), side="right")]
+            if (rest := number - int(counts.sum())) >= 0:
+                return counts + np.bincount(self.below(bins, rest), minlength=bins)
+
 
 class SeededCoins:
     """Repeatable draws for simulations. Whoever knows the seed can undo the noise."""
@@ -62,6 +79,10 @@ class SeededCoins:
 
     def binomial(self, trials: Ints, chance: Floats | float) -> Ints:
         return np.asarray(self._generator.binomial(trials, chance))
+
+    def scatter(self, number: int, bins: int) -> Ints:
+        counts: Ints = spread_evenly(np.array([number]), bins, self)[0]
+        return counts
 
 
 def coins_for(seed: int | None, stream: Sequence[int] = ()) -> Coins:

@@ -5,6 +5,8 @@ level and B its neighbour's. Given M and C = A + B, the two likelihoods against 
 are proportional to `1 + 2 u A / C` and `1 + 2 u B / C`, where
 `u = (1 - gamma) (k + 1) C / (2 gamma M)` is the odds that the client told the truth.
 
+Under `spread` = L, where k = 1, the same holds with C = M x L fair signs in place of M.
+
 Every approximation here can only raise delta:
 
 - M and C are rounded down. Adding a uniform report and shuffling is post-processing.
@@ -23,6 +25,7 @@ from .._util.arrays import Floats, Ints
 
 # A bucket's width is a first-order error, and the spacing of the odds a second-order one.
 _BUCKET_WIDTH = 0.002
+_SPREAD_BUCKET_WIDTH = 0.008  # each bucket costs the root of L times as much
 _ODDS_SPACING = 0.06
 
 
@@ -40,14 +43,15 @@ def pure_epsilon(*, gamma: float, k: int) -> float:
     return math.log1p((k + 1) * (1 - gamma) / gamma)
 
 
-def report_losses(*, clients: int, gamma: float, k: int, tail: float) -> Losses:
+def report_losses(*, clients: int, gamma: float, k: int, tail: float, spread: int = 1) -> Losses:
     """Return the losses of one report from each client, cutting off at most `tail` of mass."""
     cut = tail / 4  # one share each for M, C, A and the rare cells
-    blanket, blanket_mass = _blanket_sizes(clients, gamma, cut)
+    width = _BUCKET_WIDTH if spread == 1 else _SPREAD_BUCKET_WIDTH
+    blanket, blanket_mass = _blanket_sizes(clients, gamma, cut, width)
     matches, odds, mass = _match_counts(blanket, blanket_mass, gamma, k, cut)
     counts, odds, mass = _pool(matches, odds, mass)
     common = mass > cut / len(mass)
-    counts, odds, mass = counts[common], odds[common], mass[common]
+    counts, odds, mass = counts[common] * spread, odds[common], mass[common]
 
     distinct, which = np.unique(counts, return_inverse=True)
     # The client's own report moves A by at most one, which `_likely_range` leaves room for.
@@ -82,18 +86,18 @@ def _ranges(low: Ints, high: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) + (low - np.cumsum(lengths) + lengths)[owner]
 
 
-def _buckets(counts: Ints) -> tuple[Ints, Ints]:
+def _buckets(counts: Ints, width: float = _BUCKET_WIDTH) -> tuple[Ints, Ints]:
     """Return each count's bucket, and the least count in each bucket."""
     values = np.arange(counts.min(), counts.max() + 1)
-    keys = np.floor(np.log1p(values) / _BUCKET_WIDTH)
+    keys = np.floor(np.log1p(values) / width)
     _, first, bucket = np.unique(keys, return_index=True, return_inverse=True)
     return bucket[counts - values[0]], values[first]
 
 
-def _blanket_sizes(clients: int, gamma: float, tail: float) -> tuple[Ints, Floats]:
+def _blanket_sizes(clients: int, gamma: float, tail: float, width: float) -> tuple[Ints, Floats]:
     """Return the distribution of M."""
     _, others = _ranges(*_likely_range(np.array([clients - 1]), gamma, tail))
-    bucket, sizes = _buckets(others + 1)
+    bucket, sizes = _buckets(others + 1, width)
     return sizes, np.bincount(bucket, binom.pmf(others, clients - 1, gamma)).astype(float)
 
 

@@ -20,6 +20,12 @@ class Reports:
     values: Ints
     counted: bool
 
+    def counts(self, cells: int) -> Ints:
+        return self.values if self.counted else np.bincount(self.values, minlength=cells)
+
+    def listed(self) -> Ints:
+        return np.repeat(np.arange(len(self.values)), self.values) if self.counted else self.values
+
 
 class Shuffle:
     """Merges reports into a histogram, which is all that a random permutation leaves of them."""

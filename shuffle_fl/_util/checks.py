@@ -1,12 +1,17 @@
 """Argument checks. Each returns a plain Python value or raises an error that names the argument."""
 
 import math
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
+from typing import Any
 
 MAX_CLIENTS = 10**9
 MAX_REPORTS = 10**7
 MAX_K = 255
+MAX_SPREAD = 256
+MAX_PEOPLE = 10**7  # at one site
+MAX_METRICS = 64
 MIN_DELTA = 1e-100
 
 
@@ -34,10 +39,7 @@ def probability(name: str, value: object) -> float:
 
 
 def delta(name: str, value: object) -> float:
-    number = finite(name, value)
-    if not 0 < number < 1:
-        raise ValueError(f"{name} must be strictly between 0 and 1, not {value!r}")
-    if number < MIN_DELTA:
+    if (number := share(name, value)) < MIN_DELTA:
         raise ValueError(f"{name} must be at least {MIN_DELTA}, not {value!r}")
     return number
 
@@ -59,6 +61,51 @@ def whole_or_auto(name: str, value: object, *, most: int) -> int | None:
     if value != "auto":
         raise ValueError(f'{name} must be a whole number or "auto", not {value!r}')
     return None
+
+
+def spread(value: object, *, k: int) -> int:
+    if (number := whole("spread", value, most=MAX_SPREAD)) > 1 and k != 1:
+        raise ValueError(f"spread={number} needs k=1 and rounding, not k={k}")
+    return number
+
+
+def scale(name: str, value: object) -> float:
+    """A positive number whose square neither overflows nor vanishes."""
+    if not 1e-50 <= (number := positive(name, value)) <= 1e100:
+        raise ValueError(f"{name} must be from 1e-50 to 1e100, not {value!r}")
+    return number
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    try:
+        low, high = value
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a pair (low, high), not {value!r}") from None
+    low, high = finite(name, low), finite(name, high)
+    if not 1e-40 <= high - low <= 1e90:
+        raise ValueError(f"{name} must have low below high, by 1e-40 to 1e90, not {value!r}")
+    return low, high
+
+
+def ranges(name: str, value: object) -> tuple[tuple[str, float, float], ...]:
+    """Turn {metric: (low, high)} into triples, in the order of the names."""
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) and key for key in value):
+        raise ValueError(f'{name} must be like {{"loss": (0, 5)}}, not {value!r:.100}')
+    if len(value) > MAX_METRICS:
+        raise ValueError(f"{name} may name at most {MAX_METRICS} metrics")
+    return tuple((key, *interval(f"{name}[{key!r:.60}]", value[key])) for key in sorted(value))
+
+
+def share(name: str, value: object) -> float:
+    if not 0 < (number := finite(name, value)) < 1:
+        raise ValueError(f"{name} must be strictly between 0 and 1, not {value!r}")
+    return number
+
+
+def path(name: str, value: object) -> str | os.PathLike[str]:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value).strip():
+        raise ValueError(f"{name} must be text or a path, and not empty")
+    return value
 
 
 def optional_whole(name: str, value: object, *, least: int = 1) -> int | None:
