@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from flwr.serverapp import PrivacySpent
 
-from shuffle_fl._protocol.geometry import DEFAULT_COORDINATE_CLIP
+from shuffle_fl._protocol.choices import DEFAULT_COORDINATE_CLIP
 from shuffle_fl._shuffler.client import ShufflerClient
 from shuffle_fl._util.files import PathText
 

@@ -10,7 +10,9 @@ from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.plan import MAX_PLAN_BYTES, Plan, parse_plan
 from shuffle_fl._shuffler.envelope import envelope_sizes
 from shuffle_fl._shuffler.wire import MAX_ENVELOPE_BYTES
-from shuffle_fl._tuning.search import Problem, make_plan, tune
+from shuffle_fl._tuning.options import Options
+from shuffle_fl._tuning.problem import Problem
+from shuffle_fl._tuning.search import issued, tune
 from shuffle_fl._util import checks as check
 
 from ._checkpoint import Checkpoint
@@ -51,12 +53,11 @@ class Budget:
             geometry=geometry,
             clients=self.cohort_needed(sampled),
             rounds=rounds,
-            epsilon=settings.epsilon,
-            delta=settings.delta,
+            options=Options.checked(vars(settings)),
+            newest_version=1,
+            sealed=settings.separate_shuffler,
         )
-        t, k = (None if isinstance(value, str) else value for value in (settings.t, settings.k))
-        tuning = tune(problem, t=t, k=k, max_t=settings.max_t)
-        plan = make_plan(problem, tuning, seed=settings.seed, sealed=settings.separate_shuffler)
+        plan = issued(tune(problem), seed=settings.seed)
         if len(plan.text) > MAX_PLAN_BYTES:
             raise ValueError(
                 "the model has too many keys for a plan; leave some out with trainable="

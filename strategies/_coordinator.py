@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flwr.app import Array, ArrayRecord
 
 from shuffle_fl._flower import Request, views
-from shuffle_fl._protocol.encoder import decode
+from shuffle_fl._protocol.analyzer import decode
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._shuffler.client import ShufflerClient
 from shuffle_fl._util import checks as check
@@ -141,7 +141,7 @@ class PrivateRun:
             "cohort": cohort,
             "released": int(average is not None),
             "epsilon": plan.epsilon(rounds=server_round),
-            "local_epsilon": plan.epsilon(rounds=server_round, local=True),
+            "local_epsilon": plan.epsilon(rounds=server_round, among=1),
             "delta": plan.delta,
             "predicted_noise": 0.0 if average is None else predicted_noise(plan, cohort),
             "upload_bytes": shuffled.upload_bytes,

@@ -5,8 +5,8 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from shuffle_fl._protocol.bounding import NORMS
-from shuffle_fl._protocol.fourier import MODES
+from shuffle_fl._protocol.choices import FOURIER_MODES as MODES
+from shuffle_fl._protocol.choices import NORMS
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.layout import Layout
 from shuffle_fl._util import checks as check

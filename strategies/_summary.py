@@ -2,7 +2,7 @@
 
 import math
 
-from shuffle_fl._protocol.encoder import predicted_mse
+from shuffle_fl._protocol.analyzer import predicted_mse
 from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._protocol.wire import upload_bytes
 from shuffle_fl._util.log import logger
@@ -13,7 +13,7 @@ from ._settings import Settings
 
 def predicted_noise(plan: Plan, cohort: int) -> float:
     """The root of the expected squared l2 error in one round's mean update, at worst."""
-    mse = predicted_mse(plan.geometry, clients=cohort, k=plan.k, t=plan.t, gamma=plan.gamma)
+    mse = predicted_mse(plan, cohort)
     return math.sqrt(mse)
 
 
@@ -26,7 +26,7 @@ def log_summary(settings: Settings, plan: Plan | None) -> None:
     logger.info(
         "\t│\t├── Against %s, which sees each client's reports: local epsilon %s",
         "the shuffler" if settings.separate_shuffler else "this server",
-        rounded_up(plan.epsilon(local=True)) if plan else "(known once nodes are sampled)",
+        rounded_up(plan.epsilon(among=1)) if plan else "(known once nodes are sampled)",
     )
     cohort = plan.min_cohort if plan else "min_cohort"
     logger.info("\t│\t└── All but the local epsilon assume %s honest clients a round", cohort)

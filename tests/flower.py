@@ -5,7 +5,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricR
 from flwr.clientapp import ClientApp
 
 from shuffle_fl._flower import RECORD, REPORTS, Request
-from shuffle_fl._protocol.encoder import decode
+from shuffle_fl._protocol.analyzer import decode
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._protocol.wire import Unpacker

@@ -87,6 +87,7 @@ def mean(
       shuffle-fl mean beats.csv --columns 1-100 --bounds 0 1 \\
         --epsilon 1 --delta 1e-6 --t auto --output mean.csv
     """
+    arguments = dict(locals())
     if (bounds is None) == (clipping_norm is None):
         raise ValueError(
             "give either --bounds LOW HIGH or --clipping-norm; they are never taken from the data"
@@ -95,7 +96,7 @@ def mean(
         check_target("--output", output, suffixes=_OUTPUT_SUFFIXES, source=file)
     if plot is not None:
         check_plot(plot, source=file)
-    from .._tools.mean import mean_geometry, mean_of_chunks
+    from .._tools.mean import MeanTask
     from ..tables import open_table
     from ._spool import Spool
 
@@ -110,25 +111,14 @@ def mean(
     )
     # Only this user can read the temporary file, and the system removes it even after a kill.
     with reading as table, tempfile.TemporaryFile() as copy:
-        geometry = mean_geometry(table.width, bounds=bounds, clipping_norm=clipping_norm, m=m)
+        task = MeanTask.checked(table.width, arguments)
         spool = Spool(copy, table.width)
         with progress("Reading", table.total_bytes) as report:
             for chunk in table:
                 spool.add(chunk)
                 report(table.bytes_read)
         with progress("Randomizing", spool.rows) as report:
-            result = mean_of_chunks(
-                _reported(spool.chunks(), report),
-                clients=spool.rows,
-                geometry=geometry,
-                bounds=bounds,
-                epsilon=epsilon,
-                delta=delta,
-                t=t,
-                max_t=max_t,
-                k=k,
-                seed=seed,
-            )
+            result = task.run(_reported(spool.chunks(), report), clients=spool.rows)
     labels = _labels(table.names, table.column_numbers)
     notes = [*table.notes, *([] if seed is None else [_SEEDED])]
     fields = dataclasses.asdict(result) | {"mean": result.mean.tolist(), "m": m}

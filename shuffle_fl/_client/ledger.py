@@ -47,7 +47,7 @@ def charge(ledger: str | None, plan: Plan, server_round: int, caps: Caps) -> str
         plans[plan.id] = _Entry(
             digest=plan.digest.hex(),
             epsilon=plan.epsilon(),
-            local_epsilon=plan.epsilon(local=True),
+            local_epsilon=plan.epsilon(among=1),
             delta=plan.delta,
             rounds=[],
         )

@@ -1,11 +1,14 @@
 """Bring each row inside a norm ball, whatever its magnitude."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
 from .._util.arrays import Floats
+from .fourier import truncate
+from .geometry import Geometry
 
-NORMS = ("l2", "l1", "linf")
 # Magnitudes whose sums, squares and transforms neither overflow nor vanish in float32.
 _TAME = (2.0**-40, 2.0**40)
 
@@ -45,7 +48,46 @@ def tame(rows: Floats) -> tuple[Floats, Floats, Floats]:
     return rows, magnitudes, lengths
 
 
-def scales(sizes: Floats, magnitudes: Floats, *, bound: float, normalize: bool) -> Floats:
+@dataclass(frozen=True)
+class Bounded:
+    """Truncated rows that are in the ball once `center` is subtracted and they are multiplied by
+    their `factors`. That is left for the few entries that get sampled."""
+
+    rows: Floats
+    factors: Floats
+    broken: NDArray[np.bool_]
+    center: float = 0.0
+    lengths: Floats | None = None
+    """The rows' l2 norms, if they are known already."""
+    clipped: NDArray[np.bool_] | None = None
+
+
+def is_box(geometry: Geometry) -> bool:
+    """Whether a reported value depends on its own entry alone."""
+    return geometry.norm == "linf" and not geometry.normalize and geometry.bands is None
+
+
+def bound(rows: Floats, geometry: Geometry, *, find_clipped: bool = False) -> Bounded:
+    """Truncate and bound. A row that is not finite is `broken`, and has the factor 0."""
+    if is_box(geometry) and not find_clipped:
+        finite = finite_rows(rows)
+        return Bounded(rows, finite.astype(float), ~finite, geometry.center)
+    rows, magnitudes, whole_lengths = tame(rows - geometry.center if geometry.center else rows)
+    lengths = whole_lengths if geometry.bands is None else None
+    if geometry.bands is not None:
+        rows = truncate(rows, geometry.bands)
+    sizes = lengths if geometry.norm == "l2" and lengths is not None else norms(rows, geometry.norm)
+    if geometry.norm == "linf" and not geometry.normalize:
+        factors = magnitudes  # the randomizer clamps each coordinate to the box
+    else:
+        factors = _scales(
+            sizes, magnitudes, bound=geometry.clipping_norm, normalize=geometry.normalize
+        )
+    clipped = sizes * magnitudes > geometry.clipping_norm
+    return Bounded(rows, factors, magnitudes == 0, lengths=lengths, clipped=clipped)
+
+
+def _scales(sizes: Floats, magnitudes: Floats, *, bound: float, normalize: bool) -> Floats:
     """Return the factors that take tame rows, of norms `sizes`, into the ball of radius `bound`."""
     with np.errstate(over="ignore"):
         to_surface = np.divide(bound, sizes, out=np.zeros(len(sizes)), where=sizes > 0)

@@ -9,7 +9,6 @@ from scipy import fft
 from .._util.arrays import Floats
 from .layout import Layout, size_of, spans
 
-MODES = ("flat", "per-tensor")
 _SMALL_TENSOR = 256
 _LONGEST_EXACT = 2**16
 

@@ -1,16 +1,16 @@
 """The public map between a model update and the coordinates that clients report on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from .._util import checks as check
-from . import bounding, rotation
-from .fourier import MODES, Band, bands_for
+from . import rotation
+from .choices import DEFAULT_COORDINATE_CLIP, FOURIER_MODES, NORMS
+from .fourier import Band, bands_for
 from .layout import Layout, size_of
 
 MAX_PARAMETERS = 2**31
-DEFAULT_COORDINATE_CLIP = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,18 +28,19 @@ class Geometry:
     """Subtracted from every entry before anything else."""
 
     def __post_init__(self) -> None:
-        # The predicted error squares these.
-        for name in ("clipping_norm", "coordinate_clip"):
-            if not 1e-50 <= check.positive(name, getattr(self, name)) <= 1e100:
-                raise ValueError(f"{name} must be from 1e-50 to 1e100, not {getattr(self, name)!r}")
-        check.choice("norm", self.norm, bounding.NORMS)
+        check.scale("clipping_norm", self.clipping_norm)
+        check.scale("coordinate_clip", self.coordinate_clip)
+        check.choice("norm", self.norm, NORMS)
         check.flag("normalize", self.normalize)
-        check.choice("fourier", self.fourier, MODES)
+        check.choice("fourier", self.fourier, FOURIER_MODES)
         check.finite("center", self.center)
         check.whole("the number of parameters", self.d, most=MAX_PARAMETERS)
         if self.m is not None and check.whole("m", self.m) > self.d:
             raise ValueError(f"m must be at most the number of parameters, {self.d}, not {self.m}")
         check.whole("the numbers kept", self.kept)  # refuses an m that the tensors cannot share
+
+    def with_norm(self, clipping_norm: float | None) -> "Geometry":
+        return self if clipping_norm is None else replace(self, clipping_norm=clipping_norm)
 
     @cached_property
     def d(self) -> int:

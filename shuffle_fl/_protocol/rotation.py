@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from .._util.arrays import Floats, Ints
@@ -30,14 +31,31 @@ def padded_length(length: int) -> int:
 def signs(seed: str, server_round: int, length: int) -> Ints:
     """Expand the seed with a fixed hash, so that every numpy version gets the same signs."""
     stream = hashlib.shake_128(f"shuffle-fl signs/{seed}/{server_round}".encode())
-    bits = np.unpackbits(np.frombuffer(stream.digest((length + 7) // 8), np.uint8), count=length)
-    return 1 - 2 * bits.view(np.int8)
+    return signs_of(np.frombuffer(stream.digest((length + 7) // 8), np.uint8), length)
 
 
-def rotate(rows: Floats, flips: Ints) -> Floats:
-    padded = np.zeros((len(rows), padded_length(len(flips))), rows.dtype)
+def signs_of(packed: NDArray[np.uint8], length: int) -> Ints:
+    """One sign for each of the first `length` bits along the last axis."""
+    flips = np.unpackbits(packed, axis=-1, count=length).view(np.int8)
+    flips *= -2
+    flips += 1
+    return flips
+
+
+def rotate(rows: Floats, flips: Ints, width: int | None = None) -> Floats:
+    padded = np.zeros((len(rows), width or padded_length(len(flips))), rows.dtype)
     np.multiply(rows, flips, out=padded[:, : len(flips)])
-    return _transform(fft.dctn, padded)
+    return transform(padded)
+
+
+def transform(rows: Floats) -> Floats:
+    """The cosine transform of each row. It overwrites `rows`."""
+    return _transform(fft.dctn, rows)
+
+
+def untransform(rows: Floats) -> Floats:
+    """The inverse of `transform`. It overwrites `rows`."""
+    return _transform(fft.idctn, rows)
 
 
 def entries_are_cheaper(*, rows: int, length: int, t: int) -> bool:
@@ -59,7 +77,7 @@ def _cosines(length: int, dtype: np.dtype[np.floating]) -> Floats:
 
 
 def unrotate(vector: Floats, flips: Ints) -> Floats:
-    restored: Floats = _transform(fft.idctn, vector[np.newaxis].copy())[0, : len(flips)] * flips
+    restored: Floats = untransform(vector[np.newaxis].copy())[0, : len(flips)] * flips
     return restored
 
 

@@ -5,10 +5,11 @@ import struct
 import numpy as np
 
 from .._core.shuffle import Reports
-from .plan import Plan
+from .plan import Blind, Plan
 
 _VERSION = 1
 _HEADER = struct.Struct("<B16sI")  # version, round tag, clients
+_INNER_SEAL_BYTES = 32 + 16
 
 
 def wire_form(*, cells: int, reports: int) -> tuple[bool, np.dtype[np.integer], int]:
@@ -25,18 +26,35 @@ def _unsigned(largest: int) -> np.dtype[np.integer]:
     return np.dtype(next((f"<u{n}" for n in (1, 2, 4) if largest < 256**n), "<i8"))
 
 
-def upload_bytes(plan: Plan, clients: int = 1) -> int:
-    return wire_form(cells=plan.cells, reports=clients * plan.t)[2]
+def blind_form(*, cells: int, reports: int, total: int) -> tuple[Blind, int]:
+    """Return the blind mode that uploads less for a node's `reports`, and the plan's word, which
+    for masking holds the `total` of all nodes' reports."""
+    word = _unsigned(total).itemsize
+    return ("masked", word) if cells * word < _nested_bytes(cells, reports) else ("nested", 0)
+
+
+def _nested_bytes(cells: int, reports: int) -> int:
+    return reports * (_INNER_SEAL_BYTES + _unsigned(cells - 1).itemsize)
+
+
+def upload_bytes(plan: Plan, clients: int = 1, server_round: int = 1) -> int:
+    """The length of a payload."""
+    cells, reports = plan.cells_in(server_round), clients * plan.reports_in(server_round)
+    return wire_form(cells=cells, reports=reports)[2]
+
+
+def reports_bytes(plan: Plan, clients: int = 1) -> int:
+    """What a node's training reports take in the plan's mode, without the outer seal."""
+    if plan.blind is None:
+        return upload_bytes(plan, clients)
+    return plan.cells * plan.word or _nested_bytes(plan.cells, clients * plan.t)
 
 
 def pack(reports: Reports, plan: Plan, server_round: int) -> bytes:
-    counted, dtype, _ = wire_form(cells=plan.cells, reports=reports.clients * plan.t)
-    values = reports.values
-    if counted and not reports.counted:
-        values = np.bincount(values, minlength=plan.cells)
-    elif not counted:
-        # The order of listed reports would show which of them were random.
-        values = np.repeat(np.arange(plan.cells), values) if reports.counted else np.sort(values)
+    cells, total = plan.cells_in(server_round), reports.clients * plan.reports_in(server_round)
+    counted, dtype, _ = wire_form(cells=cells, reports=total)
+    # The order of listed reports would show which of them were random.
+    values = reports.counts(cells) if counted else np.sort(reports.listed())
     header = _HEADER.pack(_VERSION, plan.round_tag(server_round), reports.clients)
     return header + values.astype(dtype).tobytes()
 
@@ -45,10 +63,10 @@ class Unpacker:
     """Checks and decodes one round's payloads, which may come from anyone."""
 
     def __init__(self, plan: Plan, server_round: int, *, max_clients: int = 1) -> None:
-        self._plan = plan
+        self._cells, self._t = plan.cells_in(server_round), plan.reports_in(server_round)
         self._tag = plan.round_tag(server_round)[:16]
         self._max_clients = max_clients
-        self._max_bytes = upload_bytes(plan, max_clients)
+        self._max_bytes = upload_bytes(plan, max_clients, server_round)
         self._forms: dict[int, tuple[bool, np.dtype[np.integer], int]] = {}
 
     def __call__(self, payload: object) -> Reports:
@@ -62,7 +80,7 @@ class Unpacker:
             raise ValueError("made for another plan or round")
         if not 1 <= clients <= self._max_clients:
             raise ValueError("a block of clients that block_size does not allow")
-        cells, total = self._plan.cells, clients * self._plan.t
+        cells, total = self._cells, clients * self._t
         if clients not in self._forms:
             self._forms[clients] = wire_form(cells=cells, reports=total)
         counted, dtype, size = self._forms[clients]

@@ -11,9 +11,10 @@ from .._core.coins import Coins, coins_for
 from .._core.shuffle import Reports, Shuffle
 from .._protocol import fourier, rotation
 from .._protocol.encoder import encode
-from .._protocol.geometry import Geometry
 from .._protocol.plan import Plan
-from .._tuning.search import Problem, make_plan, tune
+from .._tuning.options import Options
+from .._tuning.problem import Problem, geometry_for
+from .._tuning.search import issued, tune
 from .._util import checks as check
 from .._util.arrays import Floats, Ints
 from .distinguish import best_event, epsilon_lower_bound
@@ -62,21 +63,16 @@ def audit_plan(
     seed: int | None,
 ) -> Plan:
     """A plan of one round, with the gamma, k and t that a strategy would choose."""
+    options = Options.checked({**locals(), "clipping_norm": 1.0, "quantizer": "round"})
     size = check.whole("parameters", parameters, most=MAX_PARAMETERS)
     problem = Problem(
-        geometry=Geometry(layout=(("update", (size,)),), clipping_norm=1.0, m=m),
+        options=options,
+        geometry=geometry_for(options, (("update", (size,)),)),
         clients=check.whole("clients", clients, most=check.MAX_CLIENTS),
         rounds=1,
-        epsilon=check.positive("epsilon", epsilon),
-        delta=check.delta("delta", delta),
-    )
-    tuning = tune(
-        problem,
-        t=check.whole_or_auto("t", t, most=check.MAX_REPORTS),
-        k=check.whole_or_auto("k", k, most=check.MAX_K),
     )
     geometry = dataclasses.replace(problem.geometry, coordinate_clip=_COORDINATE_CLIP)
-    return make_plan(dataclasses.replace(problem, geometry=geometry), tuning, seed=seed)
+    return issued(dataclasses.replace(tune(problem), geometry=geometry), seed=seed)
 
 
 def practice_trials(trials: int) -> int:

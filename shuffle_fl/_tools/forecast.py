@@ -2,18 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from .._core.gaussian import noise_multiplier
-from .._protocol.encoder import predicted_mse
-from .._protocol.geometry import Geometry
+from .._protocol.plan import Plan
 from .._protocol.wire import upload_bytes
 from .._tuning.cohort_search import cohort_for
-from .._tuning.search import Problem, Tuning, make_plan, tune
+from .._tuning.options import Options
+from .._tuning.paper import paper_plan
+from .._tuning.problem import Problem, error_of, geometry_for
+from .._tuning.search import tune
 from .._util import checks as check
-from .mean import paper_tuning
 
 _FLOAT32_BYTES = 4
 
@@ -101,38 +102,26 @@ def forecast(
     >>> round(plan.gamma, 3), plan.upload_bytes
     (0.011, 23)
     """
+    arguments = dict(locals())
     if clients is None and noise is None:
         raise ValueError("give clients, or a wanted noise to solve for them")
-    problem = _training_problem(
-        clients=1 if clients is None else clients,
-        parameters=parameters,
-        rounds=rounds,
-        epsilon=epsilon,
-        delta=delta,
-        clipping_norm=clipping_norm,
-        m=m,
-    )
-    fixed_t = check.whole_or_auto("t", t, most=check.MAX_REPORTS)
-    fixed_k = check.whole_or_auto("k", k, most=check.MAX_K)
-    max_t = check.optional_whole("max_t", max_t)
+    problem = _training_problem({**arguments, "clients": 1 if clients is None else clients})
     needed = None
     if noise is not None:
-        wanted = check.positive("noise", noise)
-        needed = _clients_needed(problem, wanted, t=fixed_t, k=fixed_k, max_t=max_t)
+        needed = _clients_needed(problem, check.positive("noise", noise))
         if clients is None:
             problem = dataclasses.replace(problem, clients=needed)
-    tuning = tune(problem, t=fixed_t, k=fixed_k, max_t=max_t)
-    plan, geometry = make_plan(problem, tuning), problem.geometry
+    plan, geometry = tune(problem), problem.geometry
     return Forecast(
         gamma=plan.gamma,
         k=plan.k,
         t=plan.t,
         epsilon=plan.epsilon(),
-        local_epsilon=plan.epsilon(local=True),
+        local_epsilon=plan.epsilon(among=1),
         delta=plan.delta,
         upload_bytes=upload_bytes(plan),
-        predicted_noise=math.sqrt(tuning.mse),
-        noise_ratio=_ratio(problem, tuning),
+        predicted_noise=math.sqrt(error_of(plan)),
+        noise_ratio=_ratio(plan),
         clients=problem.clients,
         clients_needed=needed,
         parameters=geometry.d,
@@ -140,12 +129,12 @@ def forecast(
         rounds=problem.rounds,
         clipping_norm=geometry.clipping_norm,
         methods={
-            "one_coordinate": _shuffled(problem, tune(problem, t=1, k=fixed_k, max_t=max_t)),
-            "auto": _shuffled(problem, tune(problem, t=None, k=fixed_k, max_t=max_t)),
-            "paper": _paper(problem, k=fixed_k),
+            "one_coordinate": _shuffled(tune(problem.with_options(t=1))),
+            "auto": _shuffled(tune(problem.with_options(t="auto"))),
+            "paper": _paper(problem),
             "trusted_server": _trusted_server(problem),
         },
-        strategy=_strategy_line(problem, tuning),
+        strategy=_strategy_line(problem, plan),
     )
 
 
@@ -156,92 +145,68 @@ def noise_curves(
 
     Gamma is calibrated afresh, but t and k stay as they were chosen: choosing takes seconds.
     """
-    problem = _training_problem(
-        clients=result.clients,
-        parameters=result.parameters,
-        rounds=result.rounds,
-        epsilon=epsilon,
-        delta=result.delta,
-        clipping_norm=result.clipping_norm,
-        m=result.m,
-    )
+    problem = _training_problem({**vars(result), "epsilon": epsilon})
     problems = [dataclasses.replace(problem, clients=clients) for clients in cohorts]
     shuffled = (result, result.methods["one_coordinate"], result.methods["auto"])
     curves: dict[str, list[float | None]] = {
-        f"t = {t:,}, k = {k}": [_ratio(each, each.tuned(t=t, k=k)) for each in problems]
+        f"t = {t:,}, k = {k}": [_ratio(tune(each.with_options(t=t, k=k))) for each in problems]
         for t, k in sorted({(each.t, each.k) for each in shuffled if each.t and each.k})
     }
-    curves["paper"] = [_paper(each, k=paper_k).noise_ratio for each in problems]
+    curves["paper"] = [
+        _paper(each.with_options(k=paper_k or "auto")).noise_ratio for each in problems
+    ]
     curves["trusted_server"] = [_trusted_ratio(each) for each in problems]
     return curves
 
 
-def _training_problem(
-    *,
-    clients: int,
-    parameters: int,
-    rounds: int,
-    epsilon: float,
-    delta: float,
-    clipping_norm: float,
-    m: int | None,
-) -> Problem:
+def _training_problem(arguments: Mapping[str, Any]) -> Problem:
     """Check the arguments, and pose them as a strategy does with its other defaults."""
-    if check.positive("epsilon", epsilon) > 1e9:  # the Gaussian mechanism's solver would fail
-        raise ValueError(f"epsilon must be at most 1e9, not {epsilon!r}")
+    options = Options.checked(arguments)
+    if options.epsilon > 1e9:  # the Gaussian mechanism's solver would fail
+        raise ValueError(f"epsilon must be at most 1e9, not {options.epsilon!r}")
+    layout = (("update", (check.whole("parameters", arguments["parameters"]),)),)
     return Problem(
-        geometry=Geometry(
-            layout=(("update", (check.whole("parameters", parameters),)),),
-            clipping_norm=check.positive("clipping_norm", clipping_norm),
-            m=check.optional_whole("m", m),
-        ),
-        clients=check.whole("clients", clients, most=check.MAX_CLIENTS),
-        rounds=check.whole("rounds", rounds, most=check.MAX_REPORTS),
-        epsilon=float(epsilon),
-        delta=check.delta("delta", delta),
+        options=options,
+        geometry=geometry_for(options, layout),
+        clients=check.whole("clients", arguments["clients"], most=check.MAX_CLIENTS),
+        rounds=check.whole("rounds", arguments["rounds"], most=check.MAX_REPORTS),
     )
 
 
-def _ratio(problem: Problem, tuning: Tuning) -> float:
-    return math.sqrt(tuning.mse) / problem.geometry.clipping_norm
+def _ratio(plan: Plan) -> float:
+    return math.sqrt(error_of(plan)) / plan.geometry.clipping_norm
 
 
-def _shuffled(problem: Problem, tuning: Tuning) -> Method:
-    plan = make_plan(problem, tuning)
+def _shuffled(plan: Plan) -> Method:
     return Method(
         gamma=plan.gamma,
         k=plan.k,
         t=plan.t,
         epsilon=plan.epsilon(),
-        local_epsilon=plan.epsilon(local=True),
+        local_epsilon=plan.epsilon(among=1),
         upload_bytes=upload_bytes(plan),
-        noise_ratio=_ratio(problem, tuning),
+        noise_ratio=_ratio(plan),
     )
 
 
-def _paper(problem: Problem, *, k: int | None) -> Method:
+def _paper(problem: Problem) -> Method:
     """The paper covers one release, so each round gets an equal share of epsilon and delta."""
-    one_round = dataclasses.replace(
-        problem,
-        rounds=1,
-        epsilon=problem.epsilon / problem.rounds,
-        delta=problem.delta / problem.rounds,
+    options, rounds = problem.options, problem.rounds
+    one_round = dataclasses.replace(problem, rounds=1).with_options(
+        t=1, epsilon=options.epsilon / rounds, delta=options.delta / rounds
     )
     try:
-        paper = paper_tuning(one_round, t=1, k=k)
+        # The paper's own error bound leaves out the sampling of coordinates; the others don't.
+        paper, _ = paper_plan(one_round)
     except ValueError as error:
         return Method(refusal=str(error).removesuffix('. Use accountant="exact"'))
-    # The paper's own error bound leaves out the sampling of coordinates; the other columns don't.
-    mse = predicted_mse(
-        problem.geometry, clients=problem.clients, k=paper.k, t=1, gamma=paper.gamma
-    )
-    method = _shuffled(problem, dataclasses.replace(paper, mse=mse))
-    return dataclasses.replace(method, epsilon=problem.epsilon)
+    method = _shuffled(problem.draft(t=1, k=paper.k, gamma=paper.gamma))
+    return dataclasses.replace(method, epsilon=options.epsilon)
 
 
 def _trusted_server(problem: Problem) -> Method:
     return Method(
-        epsilon=problem.epsilon,
+        epsilon=problem.options.epsilon,
         upload_bytes=_FLOAT32_BYTES * problem.geometry.kept,
         noise_ratio=_trusted_ratio(problem),
     )
@@ -250,16 +215,17 @@ def _trusted_server(problem: Problem) -> Method:
 def _trusted_ratio(problem: Problem) -> float:
     """The Gaussian mechanism. Replacing a client moves the sum by up to two clipping norms, and
     r releases compose exactly to one with sqrt(r) times that sensitivity."""
-    sigma = noise_multiplier(epsilon=problem.epsilon, delta=problem.delta)
+    sigma = noise_multiplier(epsilon=problem.options.epsilon, delta=problem.options.delta)
     return 2 * sigma * math.sqrt(problem.rounds * problem.geometry.kept) / problem.clients
 
 
-def _clients_needed(
-    problem: Problem, wanted: float, *, t: int | None, k: int | None, max_t: int | None
-) -> int:
+def _clients_needed(problem: Problem, wanted: float) -> int:
+    k = None if problem.options.k == "auto" else problem.options.k
+
     def noise_at(clients: int, k: int | None) -> float:
-        resized = dataclasses.replace(problem, clients=clients)
-        return _ratio(resized, tune(resized, t=t, k=k, max_t=max_t))
+        return _ratio(
+            tune(dataclasses.replace(problem, clients=clients).with_options(k=k or "auto"))
+        )
 
     # Choosing k is the slow part, so get close with a fixed one, from a trusted server's cohort.
     guess = _trusted_ratio(problem) * problem.clients / wanted
@@ -276,13 +242,14 @@ def _clients_needed(
     return needed
 
 
-def _strategy_line(problem: Problem, tuning: Tuning) -> str:
+def _strategy_line(problem: Problem, plan: Plan) -> str:
     arguments = {
-        "epsilon": problem.epsilon,
-        "delta": problem.delta,
+        "epsilon": problem.options.epsilon,
+        "delta": problem.options.delta,
         "clipping_norm": problem.geometry.clipping_norm,
-        "t": tuning.t,
-        "k": tuning.k,
+        "t": plan.t,
+        "k": plan.k,
+        "quantizer": plan.peak and "peak",
         "m": problem.geometry.m,
         "min_cohort": problem.clients,
     }

@@ -2,23 +2,27 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from .._core.coins import coins_for
-from .._protocol.encoder import decode, encode, predicted_mse
+from .._protocol.analyzer import decode
+from .._protocol.choices import Norm, Quantizer
+from .._protocol.encoder import encode
 from .._protocol.geometry import Geometry
-from .._tuning.paper import calibrate_as_paper
-from .._tuning.search import Problem, Tuning, make_plan, tune
+from .._protocol.wire import upload_bytes
+from .._tuning.options import Options
+from .._tuning.paper import paper_plan
+from .._tuning.problem import Problem, error_of, geometry_for
+from .._tuning.rounding import UNBIASED_CLIPS
+from .._tuning.search import issued, tune
 from .._util import checks as check
 from .._util.arrays import AnyArray, Floats, Ints
 
-_COORDINATE_CLIPS = np.arange(3, 6.01, 0.25)
 CHUNK_NUMBERS = 2**21
 
 
@@ -37,6 +41,12 @@ class PrivateMean:
     predicted_mse: float
     """The expected squared l2 error for the worst data, clipping and truncation aside. With
     ``accountant="paper"`` it is the paper's figure, which omits sampling and can be exceeded."""
+    quantizer: str = "round"
+    spread: int = 1
+    min_cohort: int = 1
+    """With `gamma`, `k`, `t` and `spread`, what `shuffle_fl.epsilon` needs to check `epsilon`."""
+    upload_bytes: int = 0
+    """What each client would send."""
 
 
 def private_mean(
@@ -46,11 +56,13 @@ def private_mean(
     delta: float,
     bounds: tuple[float, float] | None = None,
     clipping_norm: float | None = None,
-    norm: Literal["l2", "l1", "linf"] = "l2",
+    norm: Norm = "l2",
     normalize: bool = False,
     t: int | Literal["auto"] = 1,
     max_t: int | None = None,
     k: int | Literal["auto"] = "auto",
+    quantizer: Quantizer = "auto",
+    spread: int | Literal["auto"] = 1,
     m: int | None = None,
     accountant: Literal["exact", "paper"] = "exact",
     seed: int | None = None,
@@ -72,6 +84,11 @@ def private_mean(
         Reports from each client. "auto" nears a trusted server's error, with t at most `max_t`.
     k : int or "auto"
         Values are rounded at random to k + 1 levels.
+    quantizer : "auto", "round" or "peak"
+        "peak" has several times less error from few reports under a `clipping_norm`. "auto" takes
+        the lower predicted error, and rounds if `k` is given.
+    spread : int or "auto"
+        Accounting that knows the `clipping_norm`, for many reports. Use it with ``t="auto"``.
     m : int, optional
         Keep only the m lowest Fourier coefficients. `clipping_norm` then applies to those.
     accountant : "exact" or "paper"
@@ -86,155 +103,88 @@ def private_mean(
     >>> result.mean.round(2)
     array([0.25, 0.25, 0.25])
     """
+    arguments = dict(locals())
     table = _as_table(rows)
     step = max(1, CHUNK_NUMBERS // table.shape[1])
-    return mean_of_chunks(
-        (table[start : start + step] for start in range(0, len(table), step)),
-        clients=len(table),
-        geometry=mean_geometry(
-            table.shape[1],
-            bounds=bounds,
-            clipping_norm=clipping_norm,
-            norm=norm,
-            normalize=normalize,
-            m=m,
-        ),
-        bounds=bounds,
-        epsilon=epsilon,
-        delta=delta,
-        t=t,
-        max_t=max_t,
-        k=k,
-        accountant=accountant,
-        seed=seed,
-    )
+    chunks = (table[start : start + step] for start in range(0, len(table), step))
+    return MeanTask.checked(table.shape[1], arguments).run(chunks, clients=len(table))
 
 
-def mean_geometry(
-    d: int,
-    *,
-    bounds: tuple[float, float] | None,
-    clipping_norm: float | None,
-    norm: str = "l2",
-    normalize: bool = False,
-    m: int | None,
-) -> Geometry:
-    if (bounds is None) == (clipping_norm is None):
-        raise ValueError("give either bounds or clipping_norm; they are never taken from the data")
-    m = check.optional_whole("m", m)
-    center = 0.0
-    if bounds is None:
-        clipping_norm = check.positive("clipping_norm", clipping_norm)
-    elif norm != "l2" or normalize:
-        raise ValueError("norm and normalize go with clipping_norm, not with bounds")
-    else:
-        low, high = _checked_bounds(bounds)
-        center, clipping_norm = low / 2 + high / 2, high / 2 - low / 2
-        if m in (None, d):
-            norm, m = "linf", None
-        else:  # Fourier coefficients leave the box, but not the ball around it.
-            clipping_norm *= math.sqrt(d)
-    return Geometry(
-        layout=(("row", (d,)),),
-        clipping_norm=clipping_norm,
-        norm=norm,
-        normalize=normalize,
-        coordinate_clip=float(_COORDINATE_CLIPS[0]),
-        m=m,
-        center=center,
-    )
+@dataclass(frozen=True)
+class MeanTask:
+    """`private_mean` in two steps, for rows that come in pieces."""
 
+    options: Options
+    geometry: Geometry
+    bounds: tuple[float, float] | None
+    accountant: str
 
-def mean_of_chunks(
-    chunks: Iterable[AnyArray],
-    *,
-    clients: int,
-    geometry: Geometry,
-    bounds: tuple[float, float] | None,
-    epsilon: float,
-    delta: float,
-    t: int | str = 1,
-    max_t: int | None = None,
-    k: int | str = "auto",
-    accountant: str = "exact",
-    seed: int | None = None,
-) -> PrivateMean:
-    """`private_mean` for rows that come in pieces. Gamma needs their number in advance."""
-    problem = Problem(
-        geometry=geometry,
-        clients=check.whole("the number of rows", clients, most=check.MAX_CLIENTS),
-        rounds=1,
-        epsilon=check.positive("epsilon", epsilon),
-        delta=check.delta("delta", delta),
-    )
-    fixed_t = check.whole_or_auto("t", t, most=check.MAX_REPORTS)
-    fixed_k = check.whole_or_auto("k", k, most=check.MAX_K)
-    max_t = check.optional_whole("max_t", max_t)
-    coins = coins_for(seed)
-    if check.choice("accountant", accountant, ("exact", "paper")) == "paper":
-        tuning = paper_tuning(problem, t=fixed_t or 1, k=fixed_k)
-    else:
-        problem, tuning = _widen_clip(problem, tune(problem, t=fixed_t, k=fixed_k, max_t=max_t))
-    plan = make_plan(problem, tuning, seed=seed)
-    # Without truncation the encoder clamps to the bounds itself, and only the sampled entries.
-    rows = _prepared(chunks, bounds if geometry.m else None)
-    reports = encode(rows, plan, 1, coins, on_broken=_refuse_broken)
-    if reports.clients != clients:
-        raise ValueError(f"{clients:,} rows were announced, but {reports.clients:,} came")
-    return PrivateMean(
-        mean=decode(reports, plan, 1),
-        epsilon=problem.epsilon if accountant == "paper" else plan.epsilon(),
-        delta=plan.delta,
-        clients=plan.min_cohort,
-        gamma=plan.gamma,
-        k=plan.k,
-        t=plan.t,
-        predicted_mse=tuning.mse,
-    )
-
-
-def paper_tuning(problem: Problem, *, t: int, k: int | None) -> Tuning:
-    geometry = problem.geometry
-    paper = calibrate_as_paper(
-        clients=problem.clients,
-        d=geometry.coordinates,
-        t=t,
-        k=k,
-        epsilon=problem.epsilon,
-        delta=problem.delta,
-    )
-    return Tuning(paper.k, t, paper.gamma, paper.mse * (2 * geometry.limit) ** 2)
-
-
-def _widen_clip(problem: Problem, tuning: Tuning) -> tuple[Problem, Tuning]:
-    """Balance the noise against the bias of clipping Gaussian coordinates, from the plan alone."""
-    if not problem.geometry.rotates:
-        return problem, tuning
-
-    def noise(geometry: Geometry) -> float:
-        return predicted_mse(
-            geometry, clients=problem.clients, k=tuning.k, t=tuning.t, gamma=tuning.gamma
+    @classmethod
+    def checked(cls, d: int, arguments: Mapping[str, Any]) -> "MeanTask":
+        """`arguments` are `private_mean`'s, for rows of `d` numbers."""
+        bounds, radius, center = arguments.get("bounds"), arguments.get("clipping_norm"), 0.0
+        if (bounds is None) == (radius is None):
+            raise ValueError(
+                "give either bounds or clipping_norm; they are never taken from the data"
+            )
+        if bounds is not None:
+            low, high = bounds = check.interval("bounds", bounds)
+            center, radius = low / 2 + high / 2, high / 2 - low / 2
+        fixed = {
+            "clipping_norm": check.positive("clipping_norm", radius),
+            "coordinate_clip": UNBIASED_CLIPS[0],
+        }
+        options = Options.checked({**arguments, **fixed})
+        if bounds is not None:
+            options = _around_box(options, d)
+        accountant = arguments.get("accountant", "exact")
+        return cls(
+            options,
+            geometry_for(options, (("row", (d,)),), center=center),
+            bounds,
+            check.choice("accountant", accountant, ("exact", "paper")),
         )
 
-    def total(geometry: Geometry) -> float:
-        c = geometry.coordinate_clip
-        excess = (1 + c * c) * ndtr(-c) - c * math.exp(-c * c / 2) / math.sqrt(2 * math.pi)
-        return float(noise(geometry) + 2 * excess * geometry.radius * geometry.radius)
+    def run(self, chunks: Iterable[AnyArray], *, clients: int) -> PrivateMean:
+        """Gamma needs the number of `clients` in advance."""
+        options = self.options
+        clients = check.whole("the number of rows", clients, most=check.MAX_CLIENTS)
+        problem = Problem(
+            options=options, geometry=self.geometry, clients=clients, rounds=1, unbiased=True
+        )
+        draft, paper_mse = (
+            paper_plan(problem) if self.accountant == "paper" else (tune(problem), None)
+        )
+        plan = issued(draft, seed=options.seed)
+        # Without truncation the encoder clamps to the bounds itself, and only the sampled entries.
+        rows = _prepared(chunks, self.bounds if options.m else None)
+        reports = encode(rows, plan, 1, coins_for(options.seed), on_broken=_refuse_broken)
+        if reports.clients != clients:
+            raise ValueError(f"{clients:,} rows were announced, but {reports.clients:,} came")
+        return PrivateMean(
+            mean=decode(reports, plan, 1),
+            epsilon=plan.epsilon() if paper_mse is None else options.epsilon,
+            delta=plan.delta,
+            clients=clients,
+            gamma=plan.gamma,
+            k=plan.k,
+            t=plan.t,
+            predicted_mse=error_of(plan) if paper_mse is None else paper_mse,
+            quantizer=plan.quantizer,
+            spread=plan.spread,
+            min_cohort=plan.min_cohort,
+            upload_bytes=upload_bytes(plan),
+        )
 
-    clips = _COORDINATE_CLIPS.tolist()
-    best = min((dataclasses.replace(problem.geometry, coordinate_clip=c) for c in clips), key=total)
-    return dataclasses.replace(problem, geometry=best), dataclasses.replace(tuning, mse=noise(best))
 
-
-def _checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
-    try:
-        low, high = bounds
-    except (TypeError, ValueError):
-        raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}") from None
-    low, high = check.finite("bounds", low), check.finite("bounds", high)
-    if not 1e-40 <= high - low <= 1e90:
-        raise ValueError(f"bounds must have low below high, by 1e-40 to 1e90, not {bounds!r}")
-    return low, high
+def _around_box(options: Options, d: int) -> Options:
+    """The norm that holds a box whose half-width is `clipping_norm`."""
+    if options.norm != "l2" or options.normalize:
+        raise ValueError("norm and normalize go with clipping_norm, not with bounds")
+    if options.m in (None, d):
+        return dataclasses.replace(options, norm="linf", m=None)
+    # Fourier coefficients leave the box, but not the ball around it.
+    return dataclasses.replace(options, clipping_norm=options.first_clipping_norm * math.sqrt(d))
 
 
 def _as_table(rows: ArrayLike) -> AnyArray:

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 
 from .._core import accountant
+from .._protocol.plan import Plan
 from .._util import checks as check
+from .problem import Problem
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,23 @@ def calibrate_as_paper(
         )
     mse = 2 * t * d**2 * (blanket / 4) ** (2 / 3) / ((1 - gamma) ** 2 * clients ** (5 / 3))
     return PaperCalibration(gamma, k, mse)
+
+
+def paper_plan(problem: Problem) -> tuple[Plan, float]:
+    """The paper's draft for one release, and its own bound on the error."""
+    options, geometry = problem.options, problem.geometry
+    if options.quantizer == "peak" or options.wanted_spread not in (1, "auto"):
+        raise ValueError("the paper's accountant takes neither the peak quantizer nor spread")
+    t = 1 if options.t == "auto" else options.t
+    paper = calibrate_as_paper(
+        clients=problem.clients,
+        d=geometry.coordinates,
+        t=t,
+        k=None if options.k == "auto" else options.k,
+        epsilon=options.epsilon,
+        delta=options.delta,
+    )
+    return problem.draft(t=t, k=paper.k, gamma=paper.gamma), paper.mse * (2 * geometry.limit) ** 2
 
 
 def _blanket_per_cell(t: int, epsilon: float, delta: float) -> float:

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from shuffle_fl._core.coins import SeededCoins
-from shuffle_fl._protocol.encoder import decode, encode, predicted_mse
+from shuffle_fl._protocol.analyzer import decode, predicted_mse
+from shuffle_fl._protocol.encoder import encode
 from shuffle_fl._protocol.wire import Unpacker, pack, upload_bytes
 from tests.flower import plan_for
 
@@ -63,7 +64,7 @@ def test_unbiased_and_within_the_predicted_error_with_few_or_many_reports(client
     plan = plan_for((("w", (8,)),), geometry={"norm": "linf"}, k=k, t=t, gamma=0.3)
     coins, trials = SeededCoins(clients), 2500
     lopsided = np.tile([1.0, -1, 0.9, 0.3, 0, -0.5, 1, 1], (clients, 1))
-    mse = predicted_mse(plan.geometry, clients=clients, k=k, t=t, gamma=0.3)
+    mse = predicted_mse(plan, clients)
     estimates = np.array([round_trip(lopsided, plan, coins) for _ in range(trials)])
     assert np.abs(estimates.mean(axis=0) - lopsided[0]).max() < 4 * np.sqrt(mse / 8 / trials)
 

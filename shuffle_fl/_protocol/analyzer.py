@@ -1,0 +1,100 @@
+"""From shuffled reports to the mean update and the means of the side coordinates."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import profile
+from .._core.shuffle import Reports
+from .._util.arrays import Floats
+from . import fourier, rounding
+from .plan import Plan
+from .quantizers import quantizer_of
+from .side import Ranges
+
+
+class Estimate(NamedTuple):
+    mean: float
+    stderr: float
+
+
+def decode(
+    reports: Reports, plan: Plan, server_round: int, *, clipping_norm: float | None = None
+) -> Floats:
+    """Return the estimate of the mean flat update."""
+    geometry = plan.geometry.with_norm(clipping_norm)
+    main, _ = _split(reports, plan, server_round)
+    vector = quantizer_of(plan).estimate(main, plan, geometry, server_round)
+    if geometry.bands is not None:
+        vector = fourier.restore(vector, geometry.bands)
+    vector += geometry.center
+    return vector
+
+
+def predicted_mse(plan: Plan, clients: int, *, clipping_norm: float | None = None) -> float:
+    """Bound the expected squared l2 error of `decode`, clipping and truncation aside."""
+    return quantizer_of(plan).predicted_mse(plan, plan.geometry.with_norm(clipping_norm), clients)
+
+
+def decode_side(reports: Reports, plan: Plan, server_round: int) -> dict[str, Estimate]:
+    """Unbiased, and so not clamped to their ranges."""
+    columns, expected, scale = _side_terms(plan, server_round, reports.clients)
+    if not columns:
+        return {}
+    _, side = _split(reports, plan, server_round)
+    k, gamma = plan.k, plan.gamma
+    means = rounding.debias(side, coordinates=len(columns), k=k, gamma=gamma, expected=expected)
+    errors = predicted_side_errors(plan, server_round, reports.clients)
+    if expected >= rounding.OWN_COUNT_FROM:
+        # One more report at each end, so that levels that never came leave no error of zero.
+        table = side.counts(len(columns) * (k + 1)).reshape(-1, k + 1).astype(float)
+        table[:, ::k] += 1
+        counts, levels = table.sum(axis=1), np.arange(k + 1) / k
+        variances = table @ levels**2 / counts - (table @ levels / counts) ** 2
+        deviations = np.sqrt(variances / np.maximum(counts - 2, 1)) / ((1 - gamma) * scale)
+        errors = {
+            name: float(deviation * (high - low))
+            for (name, low, high), deviation in zip(columns, deviations, strict=True)
+        }
+    return {
+        name: Estimate(float(low + (0.5 + mean / scale) * (high - low)), errors[name])
+        for (name, low, high), mean in zip(columns, means, strict=True)
+    }
+
+
+def predicted_side_errors(plan: Plan, server_round: int, clients: int) -> dict[str, float]:
+    """Each side coordinate's standard error, for the worst data."""
+    columns, expected, scale = _side_terms(plan, server_round, clients)
+    if not columns:
+        return {}
+    variance = rounding.variance_bound(
+        expected=expected, k=plan.k, gamma=plan.gamma, mean_square=0.25
+    )
+    return {name: (high - low) * math.sqrt(variance) / scale for name, low, high in columns}
+
+
+def _side_terms(plan: Plan, server_round: int, clients: int) -> tuple[Ranges, float, float]:
+    """The side coordinates, the reports that each expects, and what its values were scaled by."""
+    if plan.side is None:
+        return (), 0.0, 1.0
+    evaluates = plan.evaluates(server_round)
+    columns = plan.side.columns(evaluates=evaluates)
+    reports = clients * plan.reports_in(server_round) * (1 if evaluates else plan.side.share)
+    scale = profile.mean_magnitude(plan.spread) if plan.spread > 1 else 1.0
+    return columns, reports / len(columns), scale
+
+
+def _split(reports: Reports, plan: Plan, server_round: int) -> tuple[Reports, Reports]:
+    """The reports on the update's coordinates, and those on side coordinates."""
+    first = 0 if plan.evaluates(server_round) else plan.coordinates * (plan.k + 1)
+    values = reports.values
+    if reports.counted:
+        main, side = values[:first], values[first:]
+    else:
+        values = values.astype(np.int64, copy=False)
+        main, side = values[values < first], values[values >= first] - first
+    return (
+        Reports(reports.clients, main, reports.counted),
+        Reports(reports.clients, side, reports.counted),
+    )

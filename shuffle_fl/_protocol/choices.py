@@ -1,0 +1,10 @@
+"""The protocol's named choices. This loads no numpy, so the command line can read it at once."""
+
+from typing import Literal, get_args
+
+Norm = Literal["l2", "l1", "linf"]
+FourierMode = Literal["flat", "per-tensor"]
+Quantizer = Literal["auto", "round", "peak"]
+
+NORMS, FOURIER_MODES, QUANTIZERS = map(get_args, (Norm, FourierMode, Quantizer))
+DEFAULT_COORDINATE_CLIP = 1.2

@@ -1,0 +1,67 @@
+"""Side coordinates: a few more numbers that share the reports, and so the budget, of a round."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._util import checks as check
+from .._util.arrays import Floats
+
+FAILED, CLIPPED = "failed_share", "clipped_share"
+Ranges = tuple[tuple[str, float, float], ...]
+"""Each metric's name, and the low and high ends of its range."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Side:
+    share: float
+    """Of a training round's reports."""
+    metrics: Ranges = ()
+    clipping_quantile: float | None = None
+    """Set if the clipping norm adapts."""
+    evaluate_metrics: Ranges = ()
+    evaluations: int = 0
+    evaluate_t: int = 0
+
+    def __post_init__(self) -> None:
+        check.share("side_share", self.share)
+        for name in ("metrics", "evaluate_metrics"):
+            given = getattr(self, name)
+            if len(check.ranges(name, {key: ends for key, *ends in given})) != len(given):
+                raise ValueError(f"{name} names a metric twice")
+        if self.clipping_quantile is not None:
+            check.share("clipping_quantile", self.clipping_quantile)
+        counts = (self.evaluations, self.evaluate_t)
+        if any(type(count) is not int or count < 0 for count in counts):
+            raise ValueError("evaluations and evaluate_t must be whole numbers")
+        if len({bool(self.evaluate_metrics), *map(bool, counts)}) > 1:
+            raise ValueError("evaluate_metrics, evaluations and evaluate_t go together")
+
+    def named(self, *, evaluates: bool) -> Ranges:
+        """The app's metrics in a round of this phase."""
+        return self.evaluate_metrics if evaluates else self.metrics
+
+    def columns(self, *, evaluates: bool) -> Ranges:
+        """All the side coordinates in a round of this phase."""
+        own = (FAILED,) if evaluates or self.clipping_quantile is None else (FAILED, CLIPPED)
+        return (*((name, 0.0, 1.0) for name in own), *self.named(evaluates=evaluates))
+
+    def units(
+        self,
+        metrics: Floats | None,
+        *,
+        failed: NDArray[np.bool_],
+        clipped: NDArray[np.bool_] | None,
+        padding: bool,
+    ) -> Floats:
+        """Each client's side values in [0, 1]. In an evaluation, `clipped` is None."""
+        columns: list[Floats] = [failed.astype(float)]
+        if clipped is not None and self.clipping_quantile is not None:
+            # Whoever has no update votes for the norm to stay.
+            columns.append(np.where(failed | padding, 1 - self.clipping_quantile, clipped))
+        for index, (_, low, high) in enumerate(self.named(evaluates=clipped is None)):
+            values = np.full(len(failed), np.nan) if metrics is None else metrics[:, index]
+            units = (np.clip(values, low, high) - low) / (high - low)
+            columns.append(np.where(np.isnan(units) | failed, 0.5, units))
+        return np.stack(columns, axis=1)
