@@ -1,0 +1,1 @@
+"""Many clients' SGD in PyTorch, which only the optional helpers import."""
