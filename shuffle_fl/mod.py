@@ -15,7 +15,7 @@ from ._core.coins import SystemCoins
 from ._protocol.encoder import encode
 from ._protocol.layout import flat_update
 from ._protocol.wire import pack
-from ._shuffler.envelope import seal
+from ._shuffler.envelope import sealed_reply
 from ._util import checks as check
 from ._util.arrays import Floats
 from ._util.files import PathText
@@ -143,11 +143,16 @@ class ShuffleMod:
             if ledger is not None:  # again, in case the app cleared its state
                 context.state[_STATE] = ConfigRecord({"text": ledger})
         plan, server_round = request.plan, request.server_round
-        payload = pack(encode([update], plan, server_round, SystemCoins()), plan, server_round)
+        reports = encode([update], plan, server_round, SystemCoins())
         if policy.shuffler_key is None:
-            return payload
-        return seal(
-            payload, plan, server_round, shuffler=policy.shuffler_key, signer=policy.signing_key
+            return pack(reports, plan, server_round)
+        return sealed_reply(
+            reports,
+            plan,
+            server_round,
+            shuffler=policy.shuffler_key,
+            signer=policy.signing_key,
+            server_key=None,
         )
 
     def _update(

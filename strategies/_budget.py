@@ -8,8 +8,7 @@ from typing import Any
 from shuffle_fl._flower import Request
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.plan import MAX_PLAN_BYTES, Plan, parse_plan
-from shuffle_fl._shuffler.envelope import envelope_sizes
-from shuffle_fl._shuffler.wire import MAX_ENVELOPE_BYTES
+from shuffle_fl._shuffler.envelope import check_plan_fits
 from shuffle_fl._tuning.options import Options
 from shuffle_fl._tuning.problem import Problem
 from shuffle_fl._tuning.search import issued, tune
@@ -62,10 +61,8 @@ class Budget:
             raise ValueError(
                 "the model has too many keys for a plan; leave some out with trainable="
             )
-        if plan.sealed and max(envelope_sizes(plan)) > MAX_ENVELOPE_BYTES:
-            raise ValueError(
-                f"t is too large: a shuffler takes {MAX_ENVELOPE_BYTES:,} bytes a client"
-            )
+        if plan.sealed:
+            check_plan_fits(plan, 1, sampled)
         self.plan = plan
         return plan
 

@@ -8,7 +8,7 @@ from flwr.app import Array, ArrayRecord
 from shuffle_fl._flower import Request, views
 from shuffle_fl._protocol.analyzer import decode
 from shuffle_fl._protocol.geometry import Geometry
-from shuffle_fl._shuffler.client import ShufflerClient
+from shuffle_fl._shuffler.client import ShufflerClient, ShufflerError
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
@@ -84,7 +84,10 @@ class PrivateRun:
         if self._checkpoint and self._latest is None and self.budget.rounds_spent > 1:
             logger.warning("The checkpoint has no model, so the run goes on from initial_arrays.")
         if self._shuffler and not self.budget.exhausted:
-            self._shuffler.greet()
+            try:
+                self._shuffler.greet()
+            except ShufflerError as error:
+                raise ValueError(f"the shuffler cannot be used: {error}") from error
         return saved
 
     def open_round(self, model: ArrayRecord, nodes: Collection[Hashable]) -> Request:
@@ -117,9 +120,9 @@ class PrivateRun:
         (request, asked), self._open = self._open, None
         plan, server_round = request.plan, request.server_round
         pool: LocalPool | SealedPool = (
-            SealedPool(request, self._shuffler)
+            SealedPool(plan, server_round, self._shuffler, census=None)
             if self._shuffler
-            else LocalPool(request, self.settings.block_size)
+            else LocalPool(plan, server_round, block_size=self.settings.block_size, census=None)
         )
         screening = screen(replies, asked, pool.add)
         shuffled = pool.shuffle()

@@ -41,7 +41,9 @@ class Screening:
 
 
 def screen(
-    replies: Iterable[Reply], asked: Collection[Hashable], accept: Callable[[object], None]
+    replies: Iterable[Reply],
+    asked: Collection[Hashable],
+    accept: Callable[[Hashable, object], None],
 ) -> Screening:
     """Pass one payload of each node that was asked to `accept`, which may raise ValueError."""
     result = Screening()
@@ -63,7 +65,7 @@ def screen(
             result.drop("malformed", "holding arrays beside its reports")
         else:
             try:
-                accept(payload)
+                accept(node, payload)
                 counted.add(node)
             except ValueError as problem:
                 result.drop("malformed", str(problem))

@@ -64,6 +64,10 @@ def client_keygen(
 def enrol(
     keys: Annotated[list[str], typer.Argument(help="Clients' public keys, or their files.")],
     roster: Annotated[Path, typer.Option(help="The roster, which is created if need be.")],
+    people: Annotated[
+        int | None,
+        typer.Option(help="For sites: the most people that each of these keys may answer for."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Add clients to a roster. A running shuffler sees them after a restart.
@@ -71,10 +75,11 @@ def enrol(
     \b
     Example:
       shuffle-fl shuffler enrol --roster roster.txt client.pub
+      shuffle-fl shuffler enrol --roster roster.txt --people 600 hospital.pub
     """
-    from .._shuffler.keys import enrol
+    from .._shuffler.roster import enrol
 
-    added, total = enrol(roster, keys)
+    added, total = enrol(roster, keys, people=people)
     summary = f"Added {added}; the roster now has {total}."
     print(json.dumps({"added": added, "enrolled": total}) if as_json else summary)
 
@@ -95,7 +100,7 @@ def serve(
     tls_key: Annotated[Path | None, typer.Option(help="Its PEM private key.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Open sealed reports and release each round's histogram, once.
+    """Merge each round's sealed replies, and release the result once.
 
     \b
     Example:

@@ -6,28 +6,51 @@ from collections import Counter
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from .._core.shuffle import Shuffle
 from .._protocol.plan import Plan
-from .._protocol.wire import Unpacker, pack
 from . import wire
-from .envelope import Opener
+from .envelope import Form, Opener
 from .record import Conflict, Record
+from .roster import Roster
 
 
 class Batch:
     def __init__(
-        self, plan: Plan, server_round: int, key: X25519PrivateKey, roster: frozenset[bytes] | None
+        self,
+        plan: Plan,
+        server_round: int,
+        server_key: bytes | None,
+        key: X25519PrivateKey,
+        roster: Roster | None,
     ) -> None:
         self.plan, self.server_round = plan, server_round
-        self._open = Opener(plan, server_round, key, roster)
-        self._unpack = Unpacker(plan, server_round)
-        self._shuffle = Shuffle(plan.cells)
+        self._form = Form(plan, server_round, server_key)
+        self._form.check_merged(1)
+        self._open = Opener(self._form, key, roster)
         self._parts: dict[int, bytes] = {}
+        self._unfinished = (0, bytearray())
         self._received = 0
-        self._envelopes: set[bytes] = set()
+        self._valid: dict[bytes, bool] = {}  # by each envelope's digest
+        self._sizes: list[int] = []
+        self._people = 0
         self._signers: set[bytes] = set()
         self._dropped: Counter[str] = Counter()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+
+    def add_piece(self, number: int, piece: bytes, *, start: int, size: int) -> None:
+        """Take a part of `size` bytes in order, piece by piece. The last may be sent again."""
+        if size > wire.MAX_REQUEST_BYTES:
+            raise wire.TooLarge(f"a part may be at most {wire.MAX_REQUEST_BYTES:,} bytes")
+        with self._lock:
+            if number in self._parts:
+                return
+            part = self._unfinished[1] if self._unfinished[0] == number else bytearray()
+            if not 0 <= start <= len(part) or start + len(piece) > size:
+                raise ValueError("a piece must follow the one before it, and end within its part")
+            part[start : start + len(piece)] = piece
+            self._unfinished = number, part
+            if len(part) == size:
+                self.add_part(number, bytes(part))
+                part.clear()
 
     def add_part(self, number: int, part: bytes) -> None:
         """Sending a part again, after a lost answer, changes nothing."""
@@ -42,8 +65,7 @@ class Batch:
             total = self._received + len(envelopes)
             if total > wire.MAX_BATCH_ENVELOPES:
                 raise wire.TooLarge(f"a batch may hold {wire.MAX_BATCH_ENVELOPES:,} envelopes")
-            if min(self.plan.cells, total * self.plan.t) > wire.MAX_HISTOGRAM_ENTRIES:
-                raise wire.TooLarge(f"a histogram may hold {wire.MAX_HISTOGRAM_ENTRIES:,} entries")
+            self._form.check_merged(total)
             self._parts[number], self._received = digest, total
             for envelope in envelopes:
                 try:
@@ -52,24 +74,31 @@ class Batch:
                     self._dropped[str(reason)] += 1
 
     def _add(self, envelope: bytes) -> None:
-        digest = hashlib.sha256(envelope).digest()
-        if digest in self._envelopes:
+        digest = wire.digest_of(envelope)
+        if digest in self._valid:
             raise ValueError("a duplicate")
-        self._envelopes.add(digest)
-        payload, signer = self._open(envelope)
-        reports = self._unpack(payload)
+        self._valid[digest] = False
+        content, people, signer = self._open(envelope)
+        if signer in self._signers:
+            raise ValueError(wire.SHARED_KEY)
+        if self.plan.sites:  # otherwise the number of envelopes has told already
+            self._form.check_merged(self._people + people)
+        self._form.mode.merge(content, people)
         if signer is not None:
-            if signer in self._signers:
-                raise ValueError("a second envelope from one client")
             self._signers.add(signer)
-        self._shuffle.add(reports)
+        self._valid[digest] = True
+        self._sizes.append(people)
+        self._people += people
 
     def release(self, record: Record) -> wire.Release:
-        """A batch is its plan and its set of envelopes, in whatever order and parts they came."""
+        """A batch is its plan, its server key and its set of envelopes, however they came."""
         with self._lock:
-            identity = hashlib.sha256(self.plan.digest + b"".join(sorted(self._envelopes))).digest()
-            clients, histogram = self._shuffle.clients, None
-            if clients >= self.plan.min_cohort:
-                histogram = pack(self._shuffle.histogram(), self.plan, self.server_round)
-            offer = wire.Release(clients, dict(self._dropped), histogram)
-        return record.settle(self.plan.id, self.server_round, identity, offer)
+            digests = sorted(self._valid)
+            identity = hashlib.sha256(self.plan.digest + self._form.server_key + b"".join(digests))
+            cohort, merged = self.plan.cohort(self._sizes), None
+            if cohort >= self.plan.min_cohort:
+                merged = self._form.mode.merged()
+                if self._form.version > 1:
+                    merged = wire.with_validity([self._valid[each] for each in digests], merged)
+            offer = wire.Release(cohort, dict(self._dropped), merged)
+        return record.settle(self.plan.id, self.server_round, identity.digest(), offer)

@@ -1,136 +1,217 @@
-"""The server's connection to a shuffler."""
+"""The server's dealings with a shuffler: greeting it, and trading a batch for its release."""
 
-import contextlib
 import json
-import os
-import ssl
+import re
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import httpx
 
 from .._protocol.plan import Plan
 from .._util import checks as check
 from .._util.files import PathText
-from .._util.log import logger
 from . import wire
+from .connection import SHORT_ANSWER_BYTES, Address, CutOff, ShufflerError, call, not_a_shuffler
+from .modes import mode_for
+from .wire import Offer
+
+__all__ = ["Offer", "ShufflerClient", "ShufflerError"]
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4.0
-_GREETING_SECONDS = 5.0
 _RESTARTS_THAT_GAIN_TIME = 2
+# A shuffler that has opened a batch is up. It may then be silent for longer, while a part drains
+# from buffers that we cannot see, or is worked on.
+_TIMEOUTS_FOR_AN_ANSWER = 4
+_FIRST_REQUEST_BYTES = 10**6  # under the 1 MiB that most proxies allow
+_LEAST_REQUEST_BYTES, _LEAST_CUT_OFF_BYTES = 2**8, 2**16
+_MASK_BYTES_A_PART = 2**30  # about a second of the shuffler's work
+
+_Result = TypeVar("_Result")
 
 
-class ShufflerError(Exception):
-    """The shuffler gave no release."""
+class _Patience:
+    """Retries what may pass, until the timeout has gone by with no progress."""
 
-    def __init__(self, reason: str, status: int | None = None) -> None:
-        super().__init__(reason)
-        self.status = status
+    def __init__(self, url: httpx.URL, seconds: float) -> None:
+        self._url, self.seconds = url, seconds
+        self.renew()
+
+    def renew(self) -> None:
+        self._deadline, self._pause = time.monotonic() + self.seconds, _FIRST_PAUSE
 
     @property
-    def may_pass(self) -> bool:
-        return self.status is None or self.status >= 500 or self.status in (404, 408, 429)
+    def left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.001)
+
+    def retry(self, attempt: Callable[[], _Result]) -> _Result:
+        while True:
+            try:
+                return attempt()
+            except ShufflerError as error:
+                if error.lasting or error.status == 409:
+                    reason = f"at {self._url}, {error}"
+                    raise ShufflerError(reason, error.status, lasting=error.lasting) from error
+                if self._pause >= self.left:
+                    raise ShufflerError(
+                        f"{self._url} did not answer within shuffler_timeout, {self.seconds:g} s "
+                        f"({error}). Check that the shuffler is running there, with https if and "
+                        "only if the URL says so, or raise shuffler_timeout"
+                    ) from error
+            time.sleep(self._pause)
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
 
 class ShufflerClient:
     def __init__(self, url: str, *, token: str | None, ca: PathText | None, timeout: float) -> None:
-        try:
-            self._url = httpx.URL(url)
-        except (httpx.InvalidURL, TypeError):
-            self._url = httpx.URL()
-        if self._url.scheme not in ("http", "https") or not self._url.host or self._url.userinfo:
-            raise ValueError(
-                "shuffler must be a URL like https://host:port, with no password in it"
-            )
-        self._patience = check.positive("shuffler_timeout", timeout)
-        token = token or os.environ.get(wire.TOKEN_VARIABLE)
-        self._headers = {"Authorization": f"Bearer {wire.checked_token(token)}"} if token else {}
-        try:
-            self._tls = ssl.create_default_context(cafile=ca)
-        except OSError as error:
-            raise ValueError(f"shuffler_ca must be a file of PEM certificates: {error}") from error
-        self._remote = not wire.is_loopback(self._url.host)
-        if self._remote and self._url.scheme == "http":
-            logger.warning("The shuffler's URL is not https, so its token travels in the clear.")
+        self._address = Address(url, token=token, ca=ca)
+        self._timeout = check.positive("shuffler_timeout", timeout)
+        self._takes_pieces = False
+        self._request_bytes = _FIRST_REQUEST_BYTES
 
-    def greet(self) -> None:
-        """Catch wrong settings before they cost budget. A shuffler that is down may come back."""
-        try:
-            with self._connect() as http:
-                deadline = time.monotonic() + min(self._patience, _GREETING_SECONDS)
-                _call(http, "GET", "v1/shuffler", None, deadline)
-        except ShufflerError as error:
-            if error.status == 401:
-                raise ValueError(f"shuffler_token was refused by {self._url}") from error
-            if (error.status or 500) < 408 or "CERTIFICATE_VERIFY_FAILED" in str(error):
-                raise ValueError(
-                    f"check shuffler and shuffler_ca: at {self._url}, {error}"
-                ) from error
-            logger.warning("The shuffler at %s is not answering yet: %s", self._url, error)
+    def greet(self) -> Offer:
+        """Ask what the shuffler can do. Raises ShufflerError if it cannot work now."""
+        patience = _Patience(self._address.url, self._timeout)
 
-    def release(self, plan: Plan, server_round: int, envelopes: Sequence[bytes]) -> wire.Release:
-        """Upload a batch and return its release, retrying until the timeout passes with no gain.
+        def attempt() -> Offer:
+            try:
+                return wire.parse_offer(
+                    call(http, "GET", "v1/shuffler", None, silence=patience.left)
+                )
+            except ValueError as error:
+                raise not_a_shuffler() from error
+
+        with self._address.connect() as http:
+            offer = patience.retry(attempt)
+        self._takes_pieces = offer.plan_version > 1
+        return offer
+
+    def try_plan(self, plan: Plan) -> None:
+        """Raises ShufflerError if the shuffler, or a proxy before it, would refuse this plan."""
+        patience = _Patience(self._address.url, self._timeout)
+        opening = _opening(plan, 1, bytes(wire.KEY_BYTES) if plan.blind == "nested" else None)
+        with self._address.connect() as http:
+            patience.retry(partial(_open_batch, http, opening, patience))
+
+    def release(
+        self,
+        plan: Plan,
+        server_round: int,
+        envelopes: Sequence[bytes],
+        *,
+        people: int,
+        server_key: bytes | None,
+    ) -> wire.Release:
+        """Upload a batch and return its release. Raises ValueError if that is malformed.
 
         The shuffler answers the same batch alike, so starting over after any failure is safe.
         """
-        opening = json.dumps({"plan": plan.text, "round": server_round}).encode()
-        deadline, pause, furthest = time.monotonic() + self._patience, _FIRST_PAUSE, -1
-        batch, done, restarts = None, 0, 0
-        with self._connect() as http:
-            while True:
+        mode, patience = mode_for(plan, server_round), _Patience(self._address.url, self._timeout)
+        with self._address.connect() as http:
+            upload = _Upload(
+                http,
+                patience,
+                _opening(plan, server_round, server_key),
+                envelopes,
+                request_bytes=self._request_bytes,
+                part_envelopes=max(_MASK_BYTES_A_PART // max(mode.kept_bytes, 1), 1),
+                in_pieces=self._takes_pieces,
+                answer_bytes=2 * (mode.merged_bytes(people) + len(envelopes)) + SHORT_ANSWER_BYTES,
+            )
+            release = patience.retry(upload.go_on)
+        self._request_bytes = upload.request_bytes
+        return release
+
+
+class _Upload:
+    """One batch on its way, which goes on from wherever a failure left it."""
+
+    def __init__(
+        self,
+        http: httpx.Client,
+        patience: _Patience,
+        opening: bytes,
+        envelopes: Sequence[bytes],
+        *,
+        request_bytes: int,
+        part_envelopes: int,
+        in_pieces: bool,
+        answer_bytes: int,
+    ) -> None:
+        self._call = partial(call, http, silence=_TIMEOUTS_FOR_AN_ANSWER * patience.seconds)
+        self._open = partial(_open_batch, http, opening, patience)
+        self._patience, self._envelopes = patience, envelopes
+        self.request_bytes, self._part_envelopes = request_bytes, part_envelopes
+        self._in_pieces, self._answer_bytes = in_pieces, answer_bytes
+        self._batch: str | None = None
+        self._sent = self._furthest = self._restarts = self._largest_accepted = 0
+
+    def go_on(self) -> wire.Release:
+        while True:
+            if self._batch is None:
+                self._batch, self._sent = self._open(), 0
+            try:
+                if self._send_parts():
+                    path = f"{self._batch}/release"
+                    answer = self._call("POST", path, b"", most_bytes=self._answer_bytes)
+                    return wire.parse_release(answer)
+            except ShufflerError as error:
+                if error.status != 404:
+                    raise
+                self._start_over()
+                raise ShufflerError("it lost the batch, as it does when it restarts") from error
+
+    def _send_parts(self) -> bool:
+        """Returns False if the batch must be cut into smaller requests."""
+        position = 0
+        parts = wire.parts_of(self._envelopes, self.request_bytes, self._part_envelopes)
+        for number, part in enumerate(parts):
+            step = self.request_bytes if self._in_pieces else len(part)
+            for start in range(0, len(part), step):
+                piece = part[start : start + step]
+                position += len(piece)
+                if position <= self._sent:
+                    continue
+                where = f"?start={start}&size={len(part)}" if len(piece) < len(part) else ""
                 try:
-                    if batch is None:
-                        opened = _call(http, "POST", "v1/batches", opening, deadline)
-                        batch, done = f"v1/batches/{opened.get('batch')}", 0
-                    for number, part in enumerate(wire.parts_of(envelopes)):
-                        if number >= done:
-                            _call(http, "PUT", f"{batch}/parts/{number}", part, deadline)
-                            done = number + 1
-                        if number > furthest:
-                            deadline, furthest = time.monotonic() + self._patience, number
-                    return wire.parse_release(
-                        _call(http, "POST", f"{batch}/release", b"", deadline)
-                    )
+                    self._call("PUT", f"{self._batch}/parts/{number}{where}", piece)
                 except ShufflerError as error:
-                    if not error.may_pass:
+                    if not self._may_pass_if_smaller(error, len(piece)):
                         raise
-                    if time.monotonic() + pause >= deadline:
-                        raise ShufflerError(
-                            f"{self._url} did not answer within shuffler_timeout, "
-                            f"{self._patience:g} s ({error})"
-                        ) from error
-                    if error.status == 404:  # it has restarted, and lost the parts so far
-                        batch, restarts = None, restarts + 1
-                        furthest = -1 if restarts <= _RESTARTS_THAT_GAIN_TIME else furthest
-                time.sleep(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                    self.request_bytes = len(piece) // 2
+                    self._start_over()
+                    self._patience.renew()
+                    return False
+                self._accepted(position, len(piece))
+        return True
 
-    def _connect(self) -> httpx.Client:
-        return httpx.Client(
-            base_url=self._url, headers=self._headers, verify=self._tls, trust_env=self._remote
-        )
+    def _may_pass_if_smaller(self, error: ShufflerError, size: int) -> bool:
+        if size > self.request_bytes:  # one envelope, for a shuffler that takes no pieces
+            return False
+        if isinstance(error, CutOff):  # a proxy may hang up before its 413 can be read
+            return size > max(self._largest_accepted, _LEAST_CUT_OFF_BYTES)
+        return error.status == 413 and size > _LEAST_REQUEST_BYTES
+
+    def _accepted(self, position: int, size: int) -> None:
+        self._sent, self._largest_accepted = position, max(self._largest_accepted, size)
+        if position > self._furthest:
+            self._furthest = position
+            self._patience.renew()
+
+    def _start_over(self) -> None:
+        self._batch, self._restarts = None, self._restarts + 1
+        if self._restarts <= _RESTARTS_THAT_GAIN_TIME:
+            self._furthest = 0
 
 
-def _call(
-    http: httpx.Client, method: str, path: str, body: bytes | None, deadline: float
-) -> dict[str, Any]:
-    answer = bytearray()
-    try:
-        remaining = max(deadline - time.monotonic(), 0.001)
-        with http.stream(method, path, content=body, timeout=remaining) as response:
-            for chunk in response.iter_bytes():  # httpx's timeout is for each read, not for all
-                answer += chunk
-                if time.monotonic() > deadline:
-                    raise ShufflerError("its answer was too slow")
-    except (httpx.HTTPError, httpx.InvalidURL) as error:
-        raise ShufflerError(f"{type(error).__name__}: {error}") from error
-    if not response.is_success:
-        text = answer[:300].decode(errors="replace")
-        raise ShufflerError(f"it answered {response.status_code} {text!r}", response.status_code)
-    fields = None
-    with contextlib.suppress(ValueError, RecursionError):
-        fields = json.loads(answer)
-    if not isinstance(fields, dict):
-        raise ShufflerError("its answer is not a shuffler's", response.status_code)
-    return fields
+def _opening(plan: Plan, server_round: int, server_key: bytes | None) -> bytes:
+    keyed = {} if server_key is None else {"server_key": server_key.hex()}
+    return json.dumps({"plan": plan.text, "round": server_round, **keyed}).encode()
+
+
+def _open_batch(http: httpx.Client, opening: bytes, patience: _Patience) -> str:
+    name = call(http, "POST", "v1/batches", opening, silence=patience.left).get("batch")
+    if not isinstance(name, str) or not re.fullmatch(r"[0-9A-Za-z_-]{1,64}", name):
+        raise not_a_shuffler()
+    return f"v1/batches/{name}"

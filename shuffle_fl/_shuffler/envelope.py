@@ -1,73 +1,174 @@
-"""Seal a client's payload so that only the shuffler can read it, and only for one round.
+"""Seal a client's reply so that only the shuffler can open it, and only for one round.
 
 The signature goes inside the seal, so the server can neither see it nor swap it for another.
+Version 2, for blind plans and for sites, starts with its number of people, which the seal binds.
 """
 
 from cryptography.exceptions import InvalidSignature, InvalidTag
-from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
+from .._core.shuffle import Reports
 from .._protocol.plan import Plan
-from .._protocol.wire import upload_bytes
+from .._util import checks as check
+from . import wire
+from .modes import SEAL_BYTES, SUITE, Mode, mode_for
+from .roster import Roster
 
-_SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_128_GCM)
-_SEAL_BYTES = 32 + 16  # the sender's one-time key, and the authentication tag
-_SIGNER_BYTES, _SIGNATURE_BYTES = 32, 64
-
-
-def envelope_sizes(plan: Plan) -> tuple[int, int]:
-    """The length of an envelope without a signature and with one."""
-    unsigned = upload_bytes(plan) + _SEAL_BYTES
-    return unsigned, unsigned + _SIGNER_BYTES + _SIGNATURE_BYTES
+_PEOPLE_BYTES, _SIGNER_BYTES, _SIGNATURE_BYTES = 4, 32, 64
+_PROOF_BYTES = _SIGNER_BYTES + _SIGNATURE_BYTES
+_SMALLER = "Lower t or max_t, train fewer parameters, or keep fewer with m"
 
 
-def _binding(plan: Plan, server_round: int, shuffler: X25519PublicKey) -> bytes:
-    """The plan's digest covers its id, and so the run."""
-    return b"shuffle-fl envelope 1" + plan.round_tag(server_round) + shuffler.public_bytes_raw()
+class Form:
+    """What all of one round's envelopes have in common."""
+
+    def __init__(self, plan: Plan, server_round: int, server_key: bytes | None = None) -> None:
+        self.mode: Mode = mode_for(plan, server_round)
+        self.version = 2 if plan.blind or plan.sites else 1
+        self._most_people = check.MAX_CLIENTS if plan.sites else 1
+        self._header_bytes = _PEOPLE_BYTES if self.version == 2 else 0
+        self._tag = plan.round_tag(server_round)  # covers the plan's id, and so the run
+        self.server_key = server_key or b"" if plan.blind == "nested" else b""
+        self._sizes: dict[int, tuple[int, int]] = {}
+
+    def sizes(self, people: int) -> tuple[int, int]:
+        """The length of an envelope without a signature and with one."""
+        if people not in self._sizes:
+            unsigned = self._header_bytes + self.mode.content_bytes(people) + SEAL_BYTES
+            self._sizes = {people: (unsigned, unsigned + _PROOF_BYTES)}
+        return self._sizes[people]
+
+    def people_in(self, envelope: bytes) -> int:
+        """The number that an envelope claims. Raises ValueError unless its length agrees."""
+        header = envelope[: self._header_bytes]
+        people = int.from_bytes(header, "little") if self._header_bytes else 1
+        if not 1 <= people <= self._most_people:
+            raise ValueError(wire.WRONG_PEOPLE)
+        if len(envelope) not in self.sizes(people):
+            raise ValueError(wire.WRONG_LENGTH)
+        return people
+
+    def check_merged(self, people: int) -> None:
+        """Raises TooLarge unless the shuffler can merge and store this many people's reports."""
+        if people > check.MAX_CLIENTS:
+            raise wire.TooLarge(f"a batch may hold {check.MAX_CLIENTS:,} people")
+        if self.mode.entries(people) > wire.MAX_HISTOGRAM_ENTRIES:
+            raise wire.TooLarge(f"a histogram may hold {wire.MAX_HISTOGRAM_ENTRIES:,} entries")
+        if self.mode.merged_bytes(people) > wire.MAX_RELEASE_BYTES:
+            raise wire.TooLarge(f"a release may be {wire.MAX_RELEASE_BYTES:,} bytes")
+
+    def check_envelope(self, people: int) -> None:
+        if (size := self.sizes(people)[1]) > wire.MAX_ENVELOPE_BYTES:
+            raise wire.TooLarge(
+                f"an envelope may be {wire.MAX_ENVELOPE_BYTES:,} bytes, not {size:,}"
+            )
+
+    def header(self, people: int) -> bytes:
+        return people.to_bytes(_PEOPLE_BYTES, "little")[: self._header_bytes]
+
+    def binding(self, shuffler: X25519PublicKey) -> bytes:
+        """With the header after it: HPKE's `info`, and the start of what a client signs."""
+        label = f"shuffle-fl envelope {self.version}".encode()
+        return label + self._tag + shuffler.public_bytes_raw() + self.server_key
+
+    def seal(
+        self,
+        content: bytes,
+        people: int,
+        *,
+        shuffler: X25519PublicKey,
+        signer: Ed25519PrivateKey | None = None,
+    ) -> bytes:
+        header = self.header(people)
+        binding = self.binding(shuffler) + header
+        if signer is not None:
+            content += signer.public_key().public_bytes_raw() + signer.sign(binding + content)
+        return header + SUITE.encrypt(content, shuffler, binding)
 
 
-def seal(
-    payload: bytes,
+def sealed_reply(
+    reports: Reports,
     plan: Plan,
     server_round: int,
     *,
     shuffler: X25519PublicKey,
-    signer: Ed25519PrivateKey | None = None,
+    signer: Ed25519PrivateKey | None,
+    server_key: bytes | None,
 ) -> bytes:
-    binding = _binding(plan, server_round, shuffler)
-    if signer is not None:
-        payload += signer.public_key().public_bytes_raw() + signer.sign(binding + payload)
-    return _SUITE.encrypt(payload, shuffler, binding)
+    """A client's reply in the plan's mode. After `check_sealable`, no reports make this fail."""
+    form = Form(plan, server_round, server_key)
+    kept, content = form.mode.hide(reports, server_key)
+    return kept + form.seal(content, reports.clients, shuffler=shuffler, signer=signer)
+
+
+def check_sealable(
+    plan: Plan, server_round: int, *, people: int, shuffler: X25519PublicKey, server_key: object
+) -> None:
+    """Raise ValueError now for whatever would make `sealed_reply` fail, or be of no use."""
+    check.whole("people", people, most=check.MAX_CLIENTS if plan.sites else 1)
+    _check_key("shuffler_key", shuffler.public_bytes_raw())
+    if plan.blind == "nested":
+        _check_key("the server's key for the round", server_key)
+    form = Form(plan, server_round)
+    form.check_envelope(people)
+    form.check_merged(people)
+
+
+def _check_key(name: str, raw: object) -> None:
+    if not isinstance(raw, bytes) or len(raw) != wire.KEY_BYTES:
+        raise ValueError(f"{name} must be {wire.KEY_BYTES} bytes")
+    try:  # Every private key is a multiple of the cofactor, so one trial speaks for all.
+        SUITE.encrypt(b"", X25519PublicKey.from_public_bytes(raw))
+    except Exception as error:
+        raise ValueError(f"{name} is a point of low order, to which nothing is sealed") from error
+
+
+def check_plan_fits(plan: Plan, most_people_a_node: int, everyone: int) -> None:
+    """Raise ValueError if a round with `everyone` in it would be past a shuffler's limits."""
+    if not plan.sites and everyone > wire.MAX_BATCH_ENVELOPES:
+        raise ValueError(
+            f"a shuffler takes {wire.MAX_BATCH_ENVELOPES:,} clients a round; sample fewer"
+        )
+    for server_round in {1, plan.rounds + plan.evaluations}:  # one of each phase
+        form = Form(plan, server_round)
+        try:
+            form.check_envelope(most_people_a_node)
+            form.check_merged(everyone)
+        except wire.TooLarge as error:
+            raise ValueError(
+                f"the plan is too large for a shuffler: {error}. {_SMALLER}"
+            ) from error
 
 
 class Opener:
     """Opens one round's envelopes, which may come from anyone."""
 
-    def __init__(
-        self, plan: Plan, server_round: int, key: X25519PrivateKey, roster: frozenset[bytes] | None
-    ) -> None:
-        self._key, self._roster = key, roster
-        self._binding = _binding(plan, server_round, key.public_key())
-        self._sizes = envelope_sizes(plan)
-        self._payload_bytes = upload_bytes(plan)
+    def __init__(self, form: Form, key: X25519PrivateKey, roster: Roster | None) -> None:
+        self._form, self._key, self._roster = form, key, roster
+        self._binding = form.binding(key.public_key())
 
-    def __call__(self, envelope: bytes) -> tuple[bytes, bytes | None]:
-        """Return the payload, and its signer if there is a roster. Errors have fixed texts."""
-        if len(envelope) not in self._sizes:
-            raise ValueError("of the wrong length")
+    def __call__(self, envelope: bytes) -> tuple[bytes, int, bytes | None]:
+        """Return the content, its people, and with a roster its signer. Errors have fixed texts."""
+        people = self._form.people_in(envelope)
+        header = self._form.header(people)
+        binding = self._binding + header
         try:
-            content = _SUITE.decrypt(envelope, self._key, self._binding)
+            content = SUITE.decrypt(envelope[len(header) :], self._key, binding)
         except (InvalidTag, ValueError):
-            raise ValueError("altered, or sealed for another shuffler, plan or round") from None
-        payload, proof = content[: self._payload_bytes], content[self._payload_bytes :]
+            raise ValueError(wire.UNOPENED) from None
+        proof = b""
+        if len(envelope) == self._form.sizes(people)[1]:
+            content, proof = content[:-_PROOF_BYTES], content[-_PROOF_BYTES:]
         if self._roster is None:
-            return payload, None
+            return content, people, None
         signer, signature = proof[:_SIGNER_BYTES], proof[_SIGNER_BYTES:]
         if signer not in self._roster:
-            raise ValueError("not signed by an enrolled client")
+            raise ValueError(wire.NOT_ENROLLED)
         try:
-            Ed25519PublicKey.from_public_bytes(signer).verify(signature, self._binding + payload)
+            Ed25519PublicKey.from_public_bytes(signer).verify(signature, binding + content)
         except (InvalidSignature, ValueError):
             raise ValueError("falsely signed") from None
-        return payload, signer
+        if people > self._roster[signer]:
+            raise ValueError(wire.OVER_CAP)
+        return content, people, signer

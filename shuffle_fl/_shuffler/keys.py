@@ -1,4 +1,4 @@
-"""Keys as one line of text, `shuffle-fl-<kind>-<version>:<64 hexadecimal digits>`, and rosters."""
+"""Keys as one line of text, `shuffle-fl-<kind>-<version>:<64 hexadecimal digits>`."""
 
 import os
 import re
@@ -7,11 +7,10 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from .._util.files import PathText, lock, read_text, replacing
+from .._util.files import PathText, read_text
 
 VERSION = 1
 MAX_KEY_FILE_BYTES = 4096
-MAX_ROSTER_BYTES = 2**30
 Key = X25519PrivateKey | X25519PublicKey | Ed25519PrivateKey | Ed25519PublicKey
 
 _SHUFFLER_PRIVATE, _SHUFFLER_PUBLIC = "shuffler-private", "shuffler-public"
@@ -53,26 +52,12 @@ def client_private_key(path: PathText) -> Ed25519PrivateKey:
     return Ed25519PrivateKey.from_private_bytes(_read(path, _CLIENT_PRIVATE))
 
 
-def read_roster(path: Path) -> frozenset[bytes]:
-    """One client's public key a line. A `#` starts a comment."""
-    keys = set()
-    for number, line in enumerate(read_text(path, MAX_ROSTER_BYTES).splitlines(), 1):
-        if text := line.partition("#")[0].strip():
-            keys.add(_parse(text, _CLIENT_PUBLIC, f"{path}, line {number},"))
-    return frozenset(keys)
+def client_public_key(source: PathText) -> bytes:
+    return _read(source, _CLIENT_PUBLIC)
 
 
-def enrol(roster: Path, sources: list[str]) -> tuple[int, int]:
-    """Add public keys, given as text or files. Returns how many were new, and the new total."""
-    keys = dict.fromkeys(_read(source, _CLIENT_PUBLIC) for source in sources)
-    roster = roster.resolve()
-    with lock(roster):
-        known = read_roster(roster) if roster.exists() else frozenset()
-        lines = read_text(roster, MAX_ROSTER_BYTES).splitlines() if roster.exists() else []
-        new = [key_text(Ed25519PublicKey.from_public_bytes(k)) for k in keys if k not in known]
-        with replacing(roster) as file:
-            file.write("\n".join([*lines, *new, ""]).encode())
-    return len(new), len(known) + len(new)
+def parse_client_public_key(text: str, origin: str) -> bytes:
+    return _parse(text, _CLIENT_PUBLIC, origin)
 
 
 def _read(source: PathText, kind: str) -> bytes:

@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
 from .wire import Release
 
@@ -27,6 +29,10 @@ PRAGMA user_version = {VERSION};
 
 class Conflict(Exception):
     """A second, different request for something that happens once."""
+
+
+class Unwritable(ValueError):
+    """A record that could not keep a release."""
 
 
 def create_record(path: Path, public_key: str) -> None:
@@ -54,6 +60,23 @@ class Record:
         if keys != [(public_key,)]:
             raise ValueError(f"{path} is the record of another key")
         self._path = path
+        self.check_writable()
+
+    def check_writable(self) -> None:
+        """Try a write and take it back, so that no round is spent on a release that cannot last."""
+        try:
+            for path in (self._path.resolve(), self._path.resolve().parent):
+                if not path.stat().st_mode & 0o222:  # which a superuser's write would not find
+                    raise PermissionError(f"{path.name} is read-only")
+            with _transaction(self._path) as database:
+                database.execute("INSERT INTO shuffler VALUES ('')")
+                database.rollback()
+        except (OSError, sqlite3.Error) as error:
+            raise Unwritable(
+                f"{self._path} cannot be written ({error}), so no round could be released. "
+                "The shuffler's user must be able to write both the file and its folder, on a disk "
+                "with room"
+            ) from error
 
     def settle(self, plan_id: str, server_round: int, batch: bytes, offer: Release) -> Release:
         """Return the round's one release, which is `offer` if that is the first.
@@ -80,10 +103,17 @@ class Record:
         return Release(row[1], json.loads(row[2]), row[3])
 
 
+def _address(path: PurePath) -> str:
+    """SQLite refuses a URI that names a host, so a network path goes whole after an empty one."""
+    name = re.sub(r"^//\?/(?=[A-Za-z]:)", "", re.sub(r"^//\?/UNC/", "//", path.as_posix()))
+    rooted = name if name.startswith("/") else f"/{name}"
+    # mode=rw, because a record that has vanished must not come back empty.
+    return f"file://{quote(os.fsencode(rooted), safe='/:')}?mode=rw"
+
+
 @contextmanager
 def _transaction(path: Path) -> Iterator[sqlite3.Connection]:
-    # mode=rw, because a record that has vanished must not come back empty.
-    address = f"{path.absolute().as_uri()}?mode=rw"
+    address = _address(path.absolute())
     with closing(sqlite3.connect(address, uri=True, timeout=30)) as database:
         database.execute("PRAGMA synchronous = EXTRA")
         with database:

@@ -3,8 +3,10 @@
 import hmac
 import json
 import logging
+import re
 import secrets
 import time
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,23 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse
 from starlette.requests import ClientDisconnect
 
-from .._protocol.plan import parse_plan
+from .._core.cohort import cohort_of_sites
+from .._protocol.plan import VERSION, Plan, parse_plan
 from . import keys, wire
 from .batch import Batch
 from .home import open_home
-from .record import Conflict
+from .record import Conflict, Unwritable
+from .roster import Roster, read_roster
 
 MAX_OPEN_BATCHES = 16
 IDLE_SECONDS = 900
-_STATUS = {wire.TooLarge: 413, Conflict: 409, ValueError: 400, ClientDisconnect: 400}
+_STATUS = {
+    Unwritable: 503,
+    wire.TooLarge: 413,
+    Conflict: 409,
+    ValueError: 400,
+    ClientDisconnect: 400,
+}
 
 logger = logging.getLogger("shuffle_fl.shuffler")
 
@@ -45,11 +55,12 @@ class _OpenBatches:
 
 def create_app(folder: Path, *, roster: Path | None = None, token: str | None = None) -> FastAPI:
     key, record = open_home(folder)
-    enrolled = None if roster is None else keys.read_roster(roster)
+    enrolled = None if roster is None else read_roster(roster)
     if enrolled is not None and not enrolled:
         raise ValueError(f"{roster} enrols no client; add some with shuffle-fl shuffler enrol")
     expected = None if token is None else f"Bearer {wire.checked_token(token)}".encode()
     batches = _OpenBatches()
+    offer = {"public_key": keys.key_text(key.public_key()), **asdict(_offer(enrolled))}
 
     async def authorize(request: Request) -> None:
         given = request.headers.get("authorization", "").encode("latin-1")
@@ -68,26 +79,27 @@ def create_app(folder: Path, *, roster: Path | None = None, token: str | None = 
 
     @app.get("/v1/shuffler")
     async def describe() -> dict[str, Any]:
-        roster_size = None if enrolled is None else len(enrolled)
-        return {"public_key": keys.key_text(key.public_key()), "enrolled": roster_size}
+        await run_in_threadpool(record.check_writable)
+        return offer
 
     @app.post("/v1/batches", status_code=201)
     async def open_batch(request: Request) -> dict[str, Any]:
-        try:
-            fields = json.loads(await _body(request))
-            plan = parse_plan(fields["plan"])
-            server_round = plan.check_round(fields["round"])
-        except (KeyError, TypeError, RecursionError) as error:
-            raise ValueError("the body must be JSON with a plan and a round") from error
+        plan, server_round, server_key = parse_opening(await _body(request))
         name = secrets.token_hex(16)
-        batches.put(name, Batch(plan, server_round, key, enrolled))
+        batches.put(name, Batch(plan, server_round, server_key, key, enrolled))
         return {"batch": name}
 
     @app.put("/v1/batches/{name}/parts/{number}")
-    async def add_part(name: str, number: int, request: Request) -> dict[str, Any]:
+    async def add_part(
+        name: str, number: int, request: Request, start: int = 0, size: int | None = None
+    ) -> dict[str, Any]:
         batch = batches.take(name)
         batches.put(name, batch)
-        await run_in_threadpool(batch.add_part, number, await _body(request))
+        body = await _body(request)
+        if size is None:
+            await run_in_threadpool(batch.add_part, number, body)
+        else:
+            await run_in_threadpool(batch.add_piece, number, body, start=start, size=size)
         return {}
 
     @app.post("/v1/batches/{name}/release")
@@ -95,7 +107,7 @@ def create_app(folder: Path, *, roster: Path | None = None, token: str | None = 
         batch = batches.take(name)
         answer = await run_in_threadpool(batch.release, record)
         logger.info(
-            "Plan %s, round %d: %s, with %d valid envelopes and %d dropped.",
+            "Plan %s, round %d: %s, with a cohort of %d, and %d envelopes dropped.",
             batch.plan.id,
             batch.server_round,
             "below min_cohort" if answer.histogram is None else "released",
@@ -105,6 +117,30 @@ def create_app(folder: Path, *, roster: Path | None = None, token: str | None = 
         return JSONResponse(answer.as_json())
 
     return app
+
+
+def _offer(roster: Roster | None) -> wire.Offer:
+    if roster is None:
+        return wire.Offer(VERSION, blind=True, enrolled=None)
+    caps = list(roster.values())
+    cohort = max(cohort_of_sites(caps), cohort_of_sites([max(caps)]))  # all, or the largest alone
+    return wire.Offer(VERSION, blind=True, enrolled=len(roster), site_cohort=cohort)
+
+
+def parse_opening(body: bytes) -> tuple[Plan, int, bytes | None]:
+    """The plan, the round and the server's key for it, from a request that may come from anyone."""
+    try:
+        fields = json.loads(body)
+        plan = parse_plan(fields["plan"])
+        server_round = plan.check_round(fields["round"])
+    except (KeyError, TypeError, RecursionError) as error:
+        raise ValueError("the body must be JSON with a plan and a round") from error
+    if plan.blind != "nested":
+        return plan, server_round, None
+    key = fields.get("server_key")
+    if not isinstance(key, str) or not re.fullmatch(r"[0-9a-fA-F]{64}", key):
+        raise ValueError("a nested plan needs a server_key of 64 hexadecimal digits")
+    return plan, server_round, bytes.fromhex(key)
 
 
 async def _body(request: Request) -> bytes:

@@ -1,7 +1,11 @@
+from contextlib import ExitStack
+
 import pytest
 
 from examples.offline import sandbox
+from shuffle_fl._shuffler import client
 from shuffle_fl._shuffler.home import create_home
+from tests.shuffler.parties import serving
 
 
 @pytest.fixture
@@ -14,3 +18,15 @@ def home(tmp_path):
 def box():
     with sandbox() as box:
         yield box
+
+
+@pytest.fixture
+def serve():
+    """Puts an ASGI app on a loopback port of this process, and returns its URL."""
+    with ExitStack() as stack:
+        yield lambda app: stack.enter_context(serving(app))
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    monkeypatch.setattr(client, "_FIRST_PAUSE", 0.01)

@@ -5,6 +5,7 @@ import pytest
 
 from shuffle_fl._cli import main
 from shuffle_fl._shuffler import keys
+from shuffle_fl._shuffler.roster import read_roster
 from shuffle_fl._shuffler.wire import TOKEN_VARIABLE
 
 
@@ -41,7 +42,7 @@ def test_enrolling_keeps_the_roster_however_it_was_saved(run, tmp_path, encoding
     result = run("enrol", "--roster", "roster", first, "b.pub", "b.pub", "--json")
     assert json.loads(result) == {"added": 1, "enrolled": 2}
     assert "Méditerranée" in (tmp_path / "roster").read_text("utf-8")
-    assert len(keys.read_roster(tmp_path / "roster")) == 2
+    assert len(read_roster(tmp_path / "roster")) == 2
 
 
 def test_a_private_key_is_neither_enrolled_nor_shown(run, tmp_path):

@@ -2,7 +2,6 @@
 
 import datetime
 import ipaddress
-import socket
 import threading
 
 import numpy as np
@@ -18,7 +17,7 @@ from examples.offline import free_port
 from shuffle_fl._protocol.plan import parse_plan
 from shuffle_fl._protocol.wire import Unpacker
 from shuffle_fl._shuffler import client, keys, wire
-from shuffle_fl._shuffler.envelope import Opener
+from shuffle_fl._shuffler.envelope import Form, Opener
 from shuffle_fl._shuffler.home import create_home
 from shuffle_fl.mod import ShuffleMod
 from tests.flower import (
@@ -81,9 +80,9 @@ def test_nothing_the_server_receives_holds_a_readable_report(home, box):
     grid, (url, _) = nodes(home, app_of(varied)), box.start_shuffler(home)
     ShuffleFedAvg(**BUDGET, t=50, shuffler=url).start(grid, zeros(100), 1)
     plan = parse_plan(grid.sent[0][0].content["shuffle-fl"]["shuffle-fl.plan"])
-    open_envelope = Opener(plan, 1, keys.shuffler_private_key(home / "private.key"), None)
+    open_envelope = Opener(Form(plan, 1), keys.shuffler_private_key(home / "private.key"), None)
     for answer in grid.received[0]:
-        secret, _ = open_envelope(payload_of(answer))
+        secret, _, _ = open_envelope(payload_of(answer))
         assert len(Unpacker(plan, 1)(secret).values) == 50
         everything = message_to_proto(answer).SerializeToString()
         assert not any(secret[i : i + 8] in everything for i in range(len(secret) - 7))
@@ -92,11 +91,11 @@ def test_nothing_the_server_receives_holds_a_readable_report(home, box):
 
 
 def test_the_shuffler_gets_neither_node_ids_nor_their_order(home, box, monkeypatch):
-    bodies, call = [], client._call
-    monkeypatch.setattr(client, "_call", lambda *a: bodies.append(a[3]) or call(*a))
+    bodies, call = [], client.call
+    monkeypatch.setattr(client, "call", lambda *a, **k: bodies.append(a[3]) or call(*a, **k))
     grid, (url, _) = nodes(home), box.start_shuffler(home)
     ShuffleFedAvg(**BUDGET, shuffler=url).start(grid, zeros(), 1)
-    assert wire.envelopes_in(bodies[2]) == sorted(map(payload_of, grid.received[0]))
+    assert wire.envelopes_in(bodies[-2]) == sorted(map(payload_of, grid.received[0]))
 
 
 def test_a_tampered_envelope_is_counted_as_dropped(home, box):
@@ -109,29 +108,21 @@ def test_a_tampered_envelope_is_counted_as_dropped(home, box):
     assert (metrics["cohort"], metrics["dropped_malformed"], metrics["released"]) == (4, 1, 1)
 
 
-@pytest.mark.parametrize("hangs", [False, True])
-def test_a_shuffler_that_is_down_or_hangs_costs_only_its_rounds(home, hangs, caplog):
-    with socket.socket() as silent:
-        silent.bind(("127.0.0.1", 0))
-        if hangs:
-            silent.listen()
-        url = f"http://127.0.0.1:{silent.getsockname()[1]}"
-        strategy = ShuffleFedAvg(**BUDGET, shuffler=url, shuffler_timeout=0.6)
-        result = strategy.start(nodes(home), zeros(), 2)
-    assert (released(result), result.arrays["w"].data) == ([0, 0], zeros()["w"].data)
-    assert "did not answer within shuffler_timeout" in caplog.text
-    assert strategy.privacy_spent().num_releases == 2
-    assert '"rounds": [1, 2]' in (home.parent / "ledger0").read_text()
+def test_a_shuffler_that_is_down_costs_nothing(home):
+    grid, url = nodes(home), f"http://127.0.0.1:{free_port()}"
+    with pytest.raises(ValueError, match="did not answer within shuffler_timeout"):
+        ShuffleFedAvg(**BUDGET, shuffler=url, shuffler_timeout=0.3).start(grid, zeros(), 2)
+    assert not grid.sent
 
 
 @pytest.mark.parametrize("after", ["parts/1", "release"])
 def test_a_shuffler_killed_mid_round_is_retried(home, box, after, monkeypatch):
-    port, call = free_port(), client._call
+    port, call = free_port(), client.call
     url, process = box.start_shuffler(home, port=port)
     restart = threading.Thread(target=box.start_shuffler, args=[home], kwargs={"port": port})
 
-    def killing(*arguments):
-        answer = call(*arguments)
+    def killing(*arguments, **options):
+        answer = call(*arguments, **options)
         if arguments[2].endswith(after) and process.poll() is None:
             process.kill()
             process.wait()
@@ -140,7 +131,7 @@ def test_a_shuffler_killed_mid_round_is_retried(home, box, after, monkeypatch):
         return answer
 
     monkeypatch.setattr(wire, "MAX_PART_ENVELOPES", 2)
-    monkeypatch.setattr(client, "_call", killing)
+    monkeypatch.setattr(client, "call", killing)
     result = ShuffleFedAvg(**PRECISE, shuffler=url, shuffler_timeout=90).start(
         nodes(home), zeros(), 1
     )
@@ -220,7 +211,9 @@ def test_a_keyed_client_refuses_without_its_guards(home, tmp_path, change, cause
 def test_the_nodes_key_overrides_the_apps(home, tmp_path):
     plan, node = plan_for(sealed=True), context(**node_config(home)(0))
     envelope = payload_of(answer(plan, node, shuffler_key=create_home(tmp_path / "other")))
-    secret, _ = Opener(plan, 1, keys.shuffler_private_key(home / "private.key"), None)(envelope)
+    secret, _, _ = Opener(Form(plan, 1), keys.shuffler_private_key(home / "private.key"), None)(
+        envelope
+    )
     assert Unpacker(plan, 1)(secret).clients == 1
 
 

@@ -15,7 +15,8 @@ from fastapi.testclient import TestClient
 from shuffle_fl._core.shuffle import Reports
 from shuffle_fl._protocol.wire import Unpacker, pack
 from shuffle_fl._shuffler import keys, service, wire
-from shuffle_fl._shuffler.envelope import Opener, seal
+from shuffle_fl._shuffler.envelope import Form, Opener
+from shuffle_fl._shuffler.roster import enrol
 from shuffle_fl._shuffler.service import create_app
 from tests.flower import plan_for
 
@@ -25,6 +26,10 @@ SAMPLE = Path(__file__).parents[1] / "samples" / "shuffler-1"
 
 def payload(cell, plan=PLAN, server_round=1):
     return pack(Reports(1, np.array([cell]), False), plan, server_round)
+
+
+def seal(content, plan, server_round, **keys):
+    return Form(plan, server_round).seal(content, 1, **keys)
 
 
 def sealed(home, cells, plan=PLAN, server_round=1, signer=None):
@@ -66,7 +71,7 @@ def test_it_releases_the_sorted_reports_and_keeps_none_of_a_clients_own(home, ht
     with caplog.at_level(logging.INFO, "shuffle_fl.shuffler"):
         assert cells_in(release(http, envelopes)) == [0, 3, 3, 7]
     assert caplog.messages == [
-        f"Plan {PLAN.id}, round 1: released, with 4 valid envelopes and 0 dropped."
+        f"Plan {PLAN.id}, round 1: released, with a cohort of 4, and 0 envelopes dropped."
     ]
     stored = b"".join(path.read_bytes() for path in home.iterdir())
     assert not any(secret in stored for secret in [*envelopes, *map(payload, (7, 0, 3))])
@@ -102,10 +107,10 @@ def test_bad_envelopes_are_dropped_and_cannot_fill_a_cohort(home, http):
 
 def test_the_seal_itself_binds_the_plan_and_the_round(home):
     (envelope,), key = sealed(home, [1]), keys.shuffler_private_key(home / "private.key")
-    assert Opener(PLAN, 1, key, None)(envelope) == (payload(1), None)
+    assert Opener(Form(PLAN, 1), key, None)(envelope) == (payload(1), 1, None)
     for plan, server_round in ((PLAN, 2), (plan_for(min_cohort=2, sealed=True), 1)):
         with pytest.raises(ValueError, match="sealed for another"):
-            Opener(plan, server_round, key, None)(envelope)
+            Opener(Form(plan, server_round), key, None)(envelope)
 
 
 def test_the_server_cannot_lower_the_cohort_that_clients_sealed_to(home, http):
@@ -140,7 +145,7 @@ def test_of_racing_batches_one_is_released(home):
 
 def test_a_roster_counts_one_signed_envelope_a_client(home, tmp_path):
     clients = [Ed25519PrivateKey.generate() for _ in range(4)]
-    keys.enrol(tmp_path / "roster", [keys.key_text(key.public_key()) for key in clients[:3]])
+    enrol(tmp_path / "roster", [keys.key_text(key.public_key()) for key in clients[:3]])
     http = TestClient(create_app(home, roster=tmp_path / "roster"))
 
     class Impostor:

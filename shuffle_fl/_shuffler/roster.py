@@ -1,0 +1,96 @@
+"""The clients that a shuffler counts, and how many people each may answer for.
+
+One public key a line, and `#` starts a comment. In version 2, which a line of its own announces,
+`people=N` may follow a key. A key without it stands for one person.
+"""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from .._util import checks as check
+from .._util.files import lock, read_text, replacing
+from . import keys
+
+VERSION = 2
+MAX_ROSTER_BYTES = 2**30
+Roster = Mapping[bytes, int]
+
+_HEADING = re.compile(r"shuffle-fl-roster-(\d{1,4})")
+_PEOPLE = re.compile(r"people\s*=\s*([0-9]{1,10})")
+
+
+def read_roster(path: Path) -> Roster:
+    return _parse(read_text(path, MAX_ROSTER_BYTES).splitlines(), path)
+
+
+def enrol(path: Path, sources: list[str], *, people: int | None = None) -> tuple[int, int]:
+    """Add public keys, given as text or files, and let each claim `people` if that is given.
+
+    Returns how many were new, and the new total.
+    """
+    given = dict.fromkeys(map(keys.client_public_key, sources))
+    if people is not None:
+        check.whole("--people", people, most=check.MAX_CLIENTS)
+    path = path.resolve()
+    with lock(path):
+        lines = read_text(path, MAX_ROSTER_BYTES).splitlines() if path.exists() else []
+        known = _parse(lines, path)
+        new = [key for key in given if key not in known]
+        lines += map(_line, new)
+        if people is not None:
+            lines = _with_people(lines, given, people)
+        with replacing(path) as file:
+            file.write("\n".join([*lines, ""]).encode())
+    return len(new), len(known) + len(new)
+
+
+def _parse(lines: list[str], path: Path) -> Roster:
+    roster: dict[bytes, int] = {}
+    for number, line in enumerate(lines, 1):
+        if entry := _entry(line, f"{path}, line {number},"):
+            key, people = entry
+            roster[key] = min(people, roster.get(key, people))
+    return roster
+
+
+def _entry(line: str, origin: str) -> tuple[bytes, int] | None:
+    text = _uncommented(line)
+    if heading := _HEADING.fullmatch(text):
+        if int(heading[1]) > VERSION:
+            raise ValueError(f"{origin} says version {heading[1]}; this release reads {VERSION}")
+        return None
+    if not text:
+        return None
+    key_text, *rest = text.split(maxsplit=1)
+    key = keys.parse_client_public_key(key_text, origin)
+    if not rest:
+        return key, 1
+    people = _PEOPLE.fullmatch(rest[0])
+    if not people:
+        raise ValueError(f"{origin} may hold only people=<a whole number> after its key")
+    return key, check.whole(f"{origin} people", int(people[1]), most=check.MAX_CLIENTS)
+
+
+def _with_people(lines: list[str], chosen: Mapping[bytes, None], people: int) -> list[str]:
+    changed = [f"shuffle-fl-roster-{VERSION}"]
+    for line in lines:
+        entry = _entry(line, "the roster")
+        if entry and entry[0] in chosen:
+            _, mark, comment = line.partition("#")
+            changed.append(f"{_line(entry[0])} people={people}  {mark}{comment}".rstrip())
+        elif not _HEADING.fullmatch(_uncommented(line)):
+            changed.append(line)
+        else:
+            changed[0] += "".join(f"  #{comment}" for comment in line.split("#", 1)[1:])
+    return changed
+
+
+def _uncommented(line: str) -> str:
+    return line.partition("#")[0].strip()
+
+
+def _line(key: bytes) -> str:
+    return keys.key_text(Ed25519PublicKey.from_public_bytes(key))
