@@ -12,12 +12,13 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from . import download
-from .display import plot_curves, table
+from .display import class_table, plot_curves, table
 from .ecg_app.run import Run
 from .ecg_app.server import as_json, check_fits_data
-from .ecg_app.settings import METHODS, Settings
+from .ecg_app.settings import FEATURES, METHODS, Settings
 from .ecg_app.sources import describe
-from .ecg_app.task import load_task
+from .ecg_app.split import SPLITS
+from .ecg_app.task import task_of
 from .simulate import prepare_process, simulate
 
 DEFAULTS = Settings()
@@ -41,6 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     source("--download", action="store_true", help="fetch MIT-BIH from PhysioNet into a cache")
     add = parser.add_argument
     add("--method", action="append", choices=METHODS, help="repeatable (default: fedavg, shuffle)")
+    add("--split", choices=SPLITS, default=DEFAULTS.split, help="what is held out (%(default)s)")
+    add("--features", choices=FEATURES, help="(default: record for --split ds2, else beat)")
     add("--clients", type=int, help=f"one beat each (default: up to {DEFAULTS.clients})")
     for name, kind, meaning in (
         ("epsilon", float, "for the whole run, against whoever sees the model"),
@@ -77,6 +80,7 @@ def _compare(arguments: argparse.Namespace) -> None:
         return
     data, plot = describe(settings.data), arguments.output / "ecg-curves.png"
     Console().print(table(runs, data=escape(data)))
+    Console().print(class_table(runs))
     plot_curves(runs, data=data, path=plot)
     print(f"Learning curves: {plot}")
 
@@ -90,7 +94,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         folder = download.download(url=download.URL, folder=download.cache_folder())
         settings = replace(settings, data=str(folder))
     if arguments.clients is None:
-        beats = len(load_task(data=settings.data, split=settings.split).clients.labels)
+        beats = len(task_of(settings).clients.labels)
         settings = replace(settings, clients=min(settings.clients, beats))
     check_fits_data(settings)
     return settings

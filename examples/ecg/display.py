@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context
 from pathlib import Path
+from statistics import mean
 
 from matplotlib.figure import Figure
 from rich import box
 from rich.table import Table
 
+from .ecg_app.beats import CLASSES
 from .ecg_app.run import Run
 from .ecg_app.settings import DELTA
 
@@ -48,6 +50,23 @@ def table(runs: Sequence[Run], *, data: str) -> Table:
             f"{run.seconds:.0f} s",
         )
     return result
+
+
+def class_table(runs: Sequence[Run]) -> Table:
+    """Each run's recall and precision by class."""
+    result = Table("Method", title="Recall / precision, %", box=box.SIMPLE_HEAD)
+    for name in CLASSES:
+        result.add_column(name, justify="right")
+    for run in runs:
+        result.add_row(label(run), *(recall_and_precision([run], name) for name in CLASSES))
+    return result
+
+
+def recall_and_precision(runs: Sequence[Run], name: str) -> str:
+    """One class's two percentages, each the mean over the runs that have it."""
+    scores = ([run.recall for run in runs], [run.precision for run in runs])
+    known = [[by_class[name] for by_class in score if name in by_class] for score in scores]
+    return " / ".join(f"{100 * mean(values):.0f}" if values else "-" for values in known)
 
 
 def plot_curves(runs: Sequence[Run], *, data: str, path: Path) -> None:

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import track
 
 from ..ecg_app.settings import Settings
-from ..ecg_app.task import load_task
+from ..ecg_app.task import task_of
 from ..simulate import prepare_process, simulate
 from .plan import Row, final_runs
 from .store import Measured, Store
@@ -57,7 +57,7 @@ def prepare_worker() -> None:
 
 
 def _run_and_save(store: Store, settings: Settings) -> None:
-    load_task(data=settings.data, split=settings.split)  # reading the data is not timed
+    task_of(settings)  # reading the data is not timed
     started = time.process_time()
     run = simulate(settings)
     store.put(settings, Measured(run, time.process_time() - started))

@@ -9,7 +9,11 @@ from ..ecg_app.beats import Beats, InputError
 from ..ecg_app.run import Run
 from ..ecg_app.settings import Settings
 
-VERSION = 1
+VERSION = 2  # adds settings, and fields of a run, whose defaults stand in when version 1 is read
+FIRST_SETTINGS = (
+    *("split", "scored_on", "method", "clients", "nodes", "epsilon", "t", "m", "rounds"),
+    *("learning_rate", "clipping_norm", "seed"),
+)
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,8 @@ class Measured:
 def fingerprint(beats: Beats) -> str:
     """Tell data sets apart by their content, wherever they are kept."""
     digest = hashlib.sha256()
-    for array in (beats.waves, beats.rhythm, beats.labels):
-        digest.update(array.tobytes())
+    for array in (beats.waves, beats.rhythm, beats.labels, beats.context):
+        digest.update(b"-" if array is None else array.tobytes())
     return digest.hexdigest()
 
 
@@ -42,8 +46,8 @@ class Store:
             return None
         try:
             saved = json.loads(path.read_bytes())
-            if saved["version"] != VERSION:
-                raise ValueError(f"it has version {saved['version']!r}, not {VERSION}")
+            if saved["version"] not in (1, VERSION):
+                raise ValueError(f"it has version {saved['version']!r}, not 1 or {VERSION}")
             return Measured(Run(**saved["run"]), saved["cpu_seconds"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"cannot read {path}; delete it to run it again: {error}") from error
@@ -57,7 +61,14 @@ class Store:
         draft.replace(path)
 
     def _key(self, settings: Settings) -> dict[str, object]:
-        return {**asdict(settings), "data": self.data}
+        """Later settings count only when changed, so that a run keeps its file's name."""
+        defaults = asdict(Settings())
+        named = {
+            name: value
+            for name, value in asdict(settings).items()
+            if name in FIRST_SETTINGS or value != defaults[name]
+        }
+        return {**named, "data": self.data}
 
     def _path(self, settings: Settings) -> Path:
         digest = hashlib.sha256(json.dumps(self._key(settings), sort_keys=True).encode())

@@ -30,12 +30,18 @@ class Beats:
         Indices into `CLASSES`.
     people
         Who the beat is from, counted from 0, or None if the source does not say.
+    records
+        The name of the beat's WFDB record, or None for another source.
+    context
+        How the beat compares with the rest of that record, or None for another source.
     """
 
     waves: NDArray[np.float64]
     rhythm: NDArray[np.float64]
     labels: NDArray[np.int64]
     people: NDArray[np.int64] | None
+    records: NDArray[np.str_] | None = None
+    context: NDArray[np.float64] | None = None
 
 
 def rhythm_features(

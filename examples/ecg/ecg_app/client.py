@@ -16,7 +16,7 @@ from shuffle_fl.simulation.torch import block_updates
 from .beats import InputError
 from .gaussian import Arrays, clipped_sum, noise_like, noise_scale
 from .settings import Settings
-from .task import Examples, load_task
+from .task import Examples, task_of
 
 CLIENTS_AT_ONCE = 2_500  # bounds memory, however large the block
 
@@ -30,7 +30,7 @@ def train(message: Message, context: Context) -> Message:
     if context.node_config["num-partitions"] != settings.nodes:
         raise InputError(f"set nodes={context.node_config['num-partitions']} in the run config")
     node = int(context.node_config["partition-id"])
-    task = load_task(data=settings.data, split=settings.split)
+    task = task_of(settings)
     own = slice(node, settings.clients, settings.nodes)
     block = Examples(task.clients.inputs[own], task.clients.labels[own])
     received = message.content.array_records["arrays"]

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from scipy.ndimage import median_filter
 from scipy.signal import resample_poly
 
 from .beats import SAMPLE_RATE, WINDOW, Beats, InputError, rhythm_features
+from .context import shape_in_record, timing_in_record
 from .leads import MILLIVOLTS, choose_lead
 from .wfdb_files import read_annotated, whole_records
 
@@ -32,14 +34,10 @@ Recording = tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int64]]
 
 def read_records(headers: Sequence[Path]) -> Beats:
     """Read the record of each `.hea` file, with its `.atr` annotations."""
-    records = {name: _cut(*recording) for name, recording in recordings(headers)}
-    people = np.unique([SAME_PERSON.get(name, name) for name in records], return_inverse=True)[1]
-    return Beats(
-        waves=np.concatenate([record.waves for record in records.values()]),
-        rhythm=np.concatenate([record.rhythm for record in records.values()]),
-        labels=np.concatenate([record.labels for record in records.values()]),
-        people=np.repeat(people, [len(record.labels) for record in records.values()]),
-    )
+    records = [_cut(name, *recording) for name, recording in recordings(headers)]
+    columns = {key: np.concatenate([record[key] for record in records]) for key in records[0]}
+    columns["people"] = np.unique(columns["people"], return_inverse=True)[1]
+    return Beats(**columns)
 
 
 def recordings(headers: Sequence[Path]) -> Iterator[tuple[str, Recording]]:
@@ -96,8 +94,8 @@ def _read(header: Path) -> tuple[Recording | None, list[str]]:
 
 
 def _cut(
-    signal: NDArray[np.float64], times: NDArray[np.float64], labels: NDArray[np.int64]
-) -> Beats:
+    name: str, signal: NDArray[np.float64], times: NDArray[np.float64], labels: NDArray[np.int64]
+) -> dict[str, NDArray[Any]]:
     """Keep the beats that have a neighbour on each side and a whole window of valid samples."""
     intervals = np.diff(times)
     usual = median_filter(intervals, NEARBY_INTERVALS, mode="mirror")
@@ -105,4 +103,12 @@ def _cut(
     samples = np.rint(times[1:-1] * SAMPLE_RATE).astype(np.int64)[:, None] + WINDOW
     waves = signal.take(samples, mode="clip")
     whole = ((samples >= 0) & (samples < len(signal)) & np.isfinite(waves)).all(axis=1)
-    return Beats(waves=waves[whole], rhythm=rhythm[whole], labels=labels[1:-1][whole], people=None)
+    context = [timing_in_record(intervals)[whole], shape_in_record(waves[whole])]
+    return {
+        "waves": waves[whole],
+        "rhythm": rhythm[whole],
+        "labels": labels[1:-1][whole],
+        "people": np.full(whole.sum(), SAME_PERSON.get(name, name)),
+        "records": np.full(whole.sum(), name),
+        "context": np.column_stack(context),
+    }

@@ -1,6 +1,6 @@
 """What a finished run reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 PROTECTED_FROM = {
     "fedavg": None,
@@ -31,3 +31,6 @@ class Run:
     upload_bytes: int
     seconds: float
     accuracy_by_round: list[float]
+    # Stored runs of version 1 lack these.
+    precision: dict[str, float] = field(default_factory=dict)
+    f1: dict[str, float] = field(default_factory=dict)

@@ -11,13 +11,13 @@ from flwr.app import ArrayRecord, Context, MetricRecord
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Result
 
-from .beats import CLASSES, InputError
+from .beats import InputError
 from .run import PROTECTED_FROM, Run
-from .scores import scores
+from .scores import by_class, scores
 from .settings import DELTA, Settings
 from .sources import describe
 from .strategies import make_strategy
-from .task import load_task
+from .task import task_of
 
 app = ServerApp()
 
@@ -36,7 +36,7 @@ def as_json(data: str | None, runs: list[Run]) -> str:
 
 def check_fits_data(settings: Settings) -> None:
     """Raise `InputError` if the data cannot serve these settings."""
-    task = load_task(data=settings.data, split=settings.split)
+    task = task_of(settings)
     if settings.clients > (most := len(task.clients.labels)):
         raise InputError(
             f"clients must be at most {most:,}, the number of beats that are not held out, "
@@ -49,7 +49,7 @@ def check_fits_data(settings: Settings) -> None:
 def train(grid: Grid, settings: Settings, *, on_round: Callable[[int], None] | None = None) -> Run:
     """Run `settings.method` on the nodes of `grid`."""
     check_fits_data(settings)
-    task = load_task(data=settings.data, split=settings.split)
+    task = task_of(settings)
     held_out = task.test if settings.scored_on == "test" else task.validation
     if settings.seed is not None:
         torch.manual_seed(settings.seed)
@@ -99,7 +99,9 @@ def _summarize(result: Result, settings: Settings, *, parameters: int, seconds: 
         method=method,
         accuracy=last["accuracy"],
         macro_f1=last["macro_f1"],
-        recall={name: last[f"recall_{name}"] for name in CLASSES if f"recall_{name}" in last},
+        recall=by_class(last, "recall"),
+        precision=by_class(last, "precision"),
+        f1=by_class(last, "f1"),
         epsilon=spent["epsilon"],
         epsilon_against=PROTECTED_FROM[method],
         local_epsilon=spent["local_epsilon"],

@@ -8,8 +8,10 @@ from typing import Any, Literal
 from flwr.app import UserConfig
 
 from .beats import InputError
+from .split import SPLITS
 
 METHODS = ("fedavg", "central", "local", "shuffle")
+FEATURES = ("beat", "record")
 DELTA = 1e-6
 MAX_T = 2048  # caps t = "auto", to save simulation time
 
@@ -20,6 +22,7 @@ class Settings:
 
     data: str | None = None
     split: str = "beat"
+    features: str | None = None
     scored_on: str = "test"
     method: str = "shuffle"
     clients: int = 50_000
@@ -33,7 +36,9 @@ class Settings:
     seed: int | None = None
 
     def __post_init__(self) -> None:
-        self._choice("split", "beat", "patient")
+        self._choice("split", *SPLITS)
+        if self.features is not None:
+            self._choice("features", *FEATURES)
         self._choice("scored_on", "test", "validation")
         self._choice("method", *METHODS)
         for name in ("epsilon", "learning_rate", "clipping_norm"):
@@ -66,7 +71,7 @@ class Settings:
     @classmethod
     def from_run_config(cls, config: Mapping[str, Any]) -> "Settings":
         """Invert `to_run_config`."""
-        values = {field.name: config[_key(field.name)] for field in fields(cls)}
+        values = {field.name: config.get(_key(field.name), "") for field in fields(cls)}
         given: dict[str, Any] = {name: value for name, value in values.items() if value != ""}
         return cls(**given)
 

@@ -8,6 +8,7 @@ from torch import nn
 
 from .beats import CLASSES
 from .features import features
+from .settings import Settings
 from .sources import load_beats
 from .split import assign_roles
 
@@ -44,12 +45,20 @@ class Task:
         )
 
 
+def task_of(settings: Settings) -> Task:
+    """The task that `settings` choose."""
+    kind = settings.features or ("record" if settings.split == "ds2" else "beat")
+    return load_task(
+        data=settings.data, split=settings.split, scored_on=settings.scored_on, kind=kind
+    )
+
+
 @lru_cache(maxsize=2)
-def load_task(*, data: str | None, split: str) -> Task:
+def load_task(*, data: str | None, split: str, scored_on: str = "test", kind: str = "beat") -> Task:
     """Load and split the beats, once a process."""
     beats = load_beats(data)
-    roles = assign_roles(beats, split=split)
-    inputs = features(beats, public=roles.public)
+    roles = assign_roles(beats, split=split, scored_on=scored_on)
+    inputs = features(beats, public=roles.public, kind=kind)
     return Task(
         *(
             Examples(torch.from_numpy(inputs[rows]), torch.from_numpy(beats.labels[rows]))

@@ -95,7 +95,7 @@ def test_other_data_has_another_fingerprint():
     assert fingerprint(beats) != fingerprint(replace(beats, waves=2 * beats.waves))
 
 
-@pytest.mark.parametrize(("text", "cause"), [('{"version": 2}', "version 2"), ("{", "Expecting")])
+@pytest.mark.parametrize(("text", "cause"), [('{"version": 3}', "version 3"), ("{", "Expecting")])
 def test_an_unreadable_run_is_named(tmp_path, text, cause):
     (path,) = shutil.copytree(SAMPLES, tmp_path / "runs").iterdir()
     path.write_text(text)

@@ -108,3 +108,11 @@ def test_flwr_run_on_ray_trains_the_same_model_as_the_local_grid():
     assert on_ray["accuracy"] > 0.87
     assert on_ray["accuracy_by_round"] == pytest.approx(here.accuracy_by_round, abs=0.002)
     assert on_ray["epsilon"] == pytest.approx(here.epsilon)
+
+
+def test_split_ds2_trains_on_all_of_ds1_and_scores_each_class(capsys, shared):
+    flags = f"--data {shared / 'data/mitdb'} --split ds2 --method fedavg --rounds 30 --seed 0"
+    (run,) = json_output(capsys, flags)["runs"]
+    assert (run["clients"], run["parameters"]) == (50_977 - 2_000, 413)
+    assert run["accuracy"] > 0.92  # always answering N scores 0.89
+    assert min(run["recall"]["V"], run["precision"]["V"]) > 0.7

@@ -6,7 +6,8 @@ import pytest
 from examples.ecg.ecg_app.beats import InputError
 from examples.ecg.ecg_app.features import features
 from examples.ecg.ecg_app.scores import scores
-from examples.ecg.ecg_app.split import assign_roles
+from examples.ecg.ecg_app.sources import load_beats
+from examples.ecg.ecg_app.split import DS1, DS2, assign_roles
 from examples.ecg.ecg_app.synthetic import synthetic_beats
 
 BEATS = synthetic_beats(3_000)
@@ -35,6 +36,34 @@ def test_data_that_cannot_be_split_is_refused():
         assign_roles(synthetic_beats(50), split="beat")
     with pytest.raises(InputError, match="by patient needs WFDB"):
         assign_roles(replace(BEATS, people=None), split="patient")
+    with pytest.raises(InputError, match="lacks 43, such as 101"):
+        assign_roles(replace(BEATS, records=np.full(3_000, "100")), split="ds2")
+    with pytest.raises(InputError, match="need WFDB records"):
+        features(BEATS, public=np.arange(100), kind="record")
+
+
+@pytest.mark.parametrize(("scored_on", "held_out"), [("test", 0), ("validation", 6)])
+def test_ds2_is_only_tested_on_and_validation_is_by_patient(scored_on, held_out):
+    beats = replace(BEATS, records=np.resize([*DS1, *DS2, 102, 104], 3_000).astype(str))
+    roles = assign_roles(beats, split="ds2", scored_on=scored_on)
+    clients, public, validation, test = (
+        set(map(int, beats.records[r])) for r in vars(roles).values()
+    )
+    assert test == set(DS2)
+    assert len(validation) == held_out
+    assert public <= clients == set(DS1) - validation
+    assert sorted(np.concatenate(list(vars(roles).values()))) == [
+        row for row, record in enumerate(beats.records) if record not in ("102", "104")
+    ]
+
+
+def test_ds2_has_its_published_counts(shared):
+    beats = load_beats(str(shared / "data" / "mitdb"))
+    assert set(map(int, beats.records)) - {*DS1, *DS2} == {102, 104, 107, 217}
+    counts = np.bincount(beats.labels[assign_roles(beats, split="ds2").test])
+    dropped = np.array([44_259, 1_837, 3_221, 388, 7]) - counts
+    assert dropped.min() >= 0
+    assert dropped.sum() == 2 * 22
 
 
 def test_a_clients_beat_changes_no_other_inputs():
@@ -62,5 +91,9 @@ def test_scores_match_a_worked_example():
             "recall_N": 2 / 3,
             "recall_S": 0,
             "recall_V": 1 / 2,
+            "precision_N": 2 / 4,
+            "precision_V": 1,
+            "precision_Q": 0,
+            **{"f1_N": 4 / 7, "f1_S": 0, "f1_V": 2 / 3, "f1_Q": 0},
         }
     )
