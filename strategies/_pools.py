@@ -116,7 +116,8 @@ class SealedPool:
             release = self._shuffler.release(
                 self._plan, self._round, envelopes, people=sum(sizes), server_key=self.server_key
             )
-            self._dropped.update(release.dropped)
+            for reason, count in release.dropped.items():
+                self._dropped[reason] += min(count, len(envelopes))
             if release.histogram is None:
                 return self._withheld(nothing, release, len(envelopes))
             valid, merged = self._validity(release.histogram, release.clients, sizes)
