@@ -1,49 +1,32 @@
 """The client's half of the protocol."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import numpy as np
-from flwr.app import ConfigRecord, Context, Error, Message
+from flwr.app import ConfigRecord, Context, Message
 from flwr.clientapp.typing import ClientAppCallable
-from flwr.common.constant import ErrorCode
 
 from . import _flower
-from ._client import ledger as _ledger
+from ._client import handover, ledger, refusals
+from ._client.failures import log_failure
 from ._client.policy import Policy, check_arguments, policy_for
+from ._client.refusals import Refusal
 from ._client.update import Mismatch, Model, find_model
 from ._core.coins import SystemCoins
-from ._protocol.encoder import encode
+from ._core.shuffle import Reports
+from ._flower import Request
+from ._protocol.encoder import Block, encode
 from ._protocol.layout import flat_update
 from ._protocol.wire import pack
-from ._shuffler.envelope import sealed_reply
+from ._shuffler.envelope import check_sealable, sealed_reply
 from ._util import checks as check
-from ._util.arrays import Floats
 from ._util.files import PathText
 from ._util.log import logger
 
 __all__ = ["ShuffleMod"]
 
-# All that a server is ever told of a failure. The cause stays in the client's log.
-_WRONG_TYPE = (
-    "ShuffleMod answers only train messages, since other replies are not private. "
-    "ShuffleMod(allow=[...]) lets a type through by name."
-)
-_NO_PLAN = (
-    "ShuffleMod got no valid plan, and never sends a plain update. "
-    "The server must use a strategy from shuffle_fl.strategies."
-)
-_MISCONFIGURED = "ShuffleMod cannot use this node's settings, keys or ledger. See the client's log."
-_NO_KEY = "The server uses a shuffler, but this node has no shuffler_key to seal reports to."
-_NO_SHUFFLER = "This node only sends sealed reports, so the strategy needs shuffler=."
-_OVER_BUDGET = "ShuffleMod refused the round: the client's privacy budget does not allow it."
-_MISMATCH = "ShuffleMod got arrays whose keys or shapes are not the model's. See the client's log."
-_APP_FAILED = "The ClientApp failed to train. See the client's log."
-
 _STATE = "shuffle-fl.ledger"
-
-
-class _Refusal(Exception):
-    """Carries one of the fixed texts, and has the real reason as its cause."""
 
 
 class ShuffleMod:
@@ -53,8 +36,13 @@ class ShuffleMod:
     The plan's shuffled epsilon holds against whoever sees only the shuffled reports. Whoever does
     the shuffle, by default the server, is bound only by the much larger local epsilon.
 
-    List this mod before every mod that reads or changes the trained arrays. The caps, ledger
-    and keys may also be set in ``node_config``: the stricter cap wins, and its ledger and keys do.
+    The mod refuses only before it calls the app. After that every outcome gives a reply of one kind
+    and length, and a failure of any sort is the zero update.
+
+    List this mod before every mod that reads or changes the trained arrays. All but the first two
+    arguments may also be set in ``node_config``, which wins unless the argument is stricter.
+    `people`, `ledger` and `signing_key` may be functions of the node's `Context`, for simulations
+    in which ``node_config`` cannot be set.
 
     Parameters
     ----------
@@ -71,14 +59,19 @@ class ShuffleMod:
     max_local_epsilon : float, optional
         The same for the local epsilon, which binds a dishonest server too.
     ledger : path, optional
-        A file, one for each client, that keeps the totals across runs. Without it they last for
-        one Flower run.
+        A file, one for each client, that keeps the totals across runs. Without it they are in
+        ``context.state``, and start afresh with each run and each restart of the node.
     shuffler_key : str or path, optional
         A separate shuffler's public key, or its file. Reports are then always sealed to it, and the
         shuffled epsilon holds against the server too. It needs `max_epsilon`, `max_delta` and an
         absolute `ledger` path.
     signing_key : path, optional
         This client's private key, for a shuffler that keeps a roster.
+    blind : bool
+        If True, refuse any plan under which the shuffler could read the reports.
+    people : int, optional
+        Makes the node a site that answers for so many people, through `site_reply`. The number is
+        public, so it must not be computed from the data: round it up.
     """
 
     def __init__(
@@ -89,12 +82,14 @@ class ShuffleMod:
         max_epsilon: float | None = None,
         max_delta: float | None = None,
         max_local_epsilon: float | None = None,
-        ledger: PathText | None = None,
+        ledger: PathText | Callable[[Context], PathText] | None = None,
         shuffler_key: PathText | None = None,
-        signing_key: PathText | None = None,
+        signing_key: PathText | Callable[[Context], PathText] | None = None,
+        blind: bool | None = None,
+        people: int | Callable[[Context], int] | None = None,
     ) -> None:
         self._allow = check.names("allow", allow)
-        if any(_is_train(name) for name in self._allow):
+        if any(_category(name) == "train" for name in self._allow):
             raise ValueError("allow must not name a train message: its update is always randomized")
         self._report_errors = check.flag("report_errors", report_errors)
         self._arguments = {
@@ -104,96 +99,156 @@ class ShuffleMod:
             "ledger": ledger,
             "shuffler_key": shuffler_key,
             "signing_key": signing_key,
+            "blind": blind,
+            "people": people,
         }
         check_arguments(self._arguments)
 
     def __call__(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
-        if message.metadata.message_type in self._allow:
+        kind = message.metadata.message_type
+        planned = _category(kind) == "evaluate" and _flower.asks_to_evaluate(message.content)
+        if kind in self._allow and not planned:
             return call_next(message, context)
         try:
-            return _flower.reply_with(self._payload(message, context, call_next), message)
-        except _Refusal as refusal:
+            if _category(kind) != "train" and not planned:
+                raise Refusal(refusals.WRONG_TYPE) from ValueError(f"got {kind!r}")
+            return self._answer(message, context, call_next)
+        except Refusal as refusal:
             logger.error("%s Cause: %s", refusal, refusal.__cause__)
-            reason = str(refusal)
+            return _flower.refusal(str(refusal), message)
         except Exception:  # Flower would send the exception's text to the server
             logger.exception("ShuffleMod failed.")
-            reason = _MISCONFIGURED
-        return Message(Error(ErrorCode.MOD_FAILED_PRECONDITION, reason), reply_to=message)
+            return _flower.refusal(refusals.MISCONFIGURED, message)
 
-    def _payload(self, message: Message, context: Context, call_next: ClientAppCallable) -> bytes:
-        if not _is_train(message.metadata.message_type):
-            raise _Refusal(_WRONG_TYPE) from ValueError(f"got {message.metadata.message_type!r}")
+    def _answer(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+        if _flower.is_census(message.content):
+            if (people := self._policy(context).people) is None:
+                raise Refusal(refusals.NOT_A_SITE) from ValueError("the server asked for a census")
+            return _flower.census_reply(people, message)
+        request, sent = _read(message)
+        policy = self._policy(context)
+        _admit(request, policy)
+        spending = _charge(request, policy, context)
+
+        # From here on, nothing that the app does may change the reply's kind or length.
+        ordinary = _flower.copy_with(message, _flower.without_request(message.content))
         try:
-            request = _flower.read_request(message.content)
-            layout = request.plan.geometry.layout
-            sent = find_model(message.content, layout, name=request.record_name)
-        except ValueError as error:
-            raise _Refusal(_NO_PLAN) from error
-        try:
-            policy = policy_for(self._arguments, context.node_config)
-        except (OSError, ValueError) as error:
-            raise _Refusal(_MISCONFIGURED) from error
-        if request.plan.sealed != (policy.shuffler_key is not None):
-            reason = _NO_KEY if request.plan.sealed else _NO_SHUFFLER
-            raise _Refusal(reason) from ValueError(f"the plan has sealed={request.plan.sealed}")
-        ledger = _charge(policy, request, context)
-        try:
-            update = self._update(message, context, call_next, request, sent)
+            if policy.people is None:
+                reports = _own_reports(request, sent, lambda: call_next(ordinary, context))
+            else:
+                reports = _site_reports(
+                    request, policy.people, lambda: call_next(ordinary, context)
+                )
+        except BaseException as error:  # a server can craft weights that fail only on certain data
+            reports = self._failed(request, policy.people or 1, error)
         finally:
-            if ledger is not None:  # again, in case the app cleared its state
-                context.state[_STATE] = ConfigRecord({"text": ledger})
-        plan, server_round = request.plan, request.server_round
-        reports = encode([update], plan, server_round, SystemCoins())
-        if policy.shuffler_key is None:
-            return pack(reports, plan, server_round)
-        return sealed_reply(
-            reports,
-            plan,
-            server_round,
-            shuffler=policy.shuffler_key,
-            signer=policy.signing_key,
-            server_key=None,
-        )
+            with suppress(BaseException):
+                if spending is not None:  # again, in case the app cleared its state
+                    context.state[_STATE] = ConfigRecord({"text": spending})
+        return _flower.reply_with(_payload(reports, request, policy), message)
 
-    def _update(
-        self,
-        message: Message,
-        context: Context,
-        call_next: ClientAppCallable,
-        request: _flower.Request,
-        sent: Model,
-    ) -> Floats:
-        geometry = request.plan.geometry
+    def _policy(self, context: Context) -> Policy:
         try:
-            reply = _train(message, context, call_next)
-        except (Exception, SystemExit) as error:
-            return self._failed(error, geometry.d)
-        try:
-            trained = find_model(reply.content, geometry.layout, name=sent.record_name, sent=sent)
-        except Mismatch as error:
-            raise _Refusal(_MISMATCH) from error
-        update = flat_update(sent.arrays, trained.arrays, geometry.layout)
-        if update is None:
-            return self._failed(ValueError("the update holds NaN or infinity"), geometry.d)
-        return update
+            return policy_for(self._arguments, context)
+        except (OSError, ValueError) as error:
+            raise Refusal(refusals.MISCONFIGURED) from error
 
-    def _failed(self, error: BaseException, d: int) -> Floats:
-        """A server can craft weights that fail only on certain data, so a failure must not show."""
+    def _failed(self, request: Request, clients: int, error: BaseException) -> Reports:
         outcome = "an error" if self._report_errors else "the ZERO UPDATE"
-        logger.error("Training failed, so ShuffleMod sends %s: %s", outcome, error, exc_info=error)
+        log_failure(f"The app failed, so ShuffleMod sends {outcome}", error)
         if self._report_errors:
-            raise _Refusal(_APP_FAILED) from error
-        return np.zeros((1, d), np.float32)
+            mismatch = isinstance(error, Mismatch)
+            raise Refusal(refusals.MISMATCH if mismatch else refusals.APP_FAILED) from error
+        blank = Block.blank(request.plan, request.server_round, clients, padding=False)
+        return _encoded(blank, request)
 
 
-def _is_train(message_type: str) -> bool:
-    return message_type.partition(".")[0] == "train"
+def _category(message_type: str) -> str:
+    return message_type.partition(".")[0]
 
 
-def _train(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
-    # Its own metadata too, since our reply is addressed from the original's.
-    ordinary = _flower.copy_with(message, _flower.without_request(message.content))
-    reply = call_next(ordinary, context)
+def _read(message: Message) -> tuple[Request, Model]:
+    try:
+        request = _flower.read_request(message.content)
+        if request.evaluates != (_category(message.metadata.message_type) == "evaluate"):
+            raise ValueError(f"round {request.server_round} is of the plan's other phase")
+        layout = request.plan.geometry.layout
+        return request, find_model(message.content, layout, name=request.record_name)
+    except ValueError as error:
+        raise Refusal(refusals.NO_PLAN) from error
+
+
+def _admit(request: Request, policy: Policy) -> None:
+    """Refuse a plan that is weaker than the node's settings allow, or that it cannot answer."""
+    plan = request.plan
+    if plan.sites != (policy.people is not None):
+        reason = refusals.NOT_A_SITE if plan.sites else refusals.IS_A_SITE
+        raise Refusal(reason) from ValueError(f"the plan has sites={plan.sites}")
+    if plan.sealed != (policy.shuffler_key is not None):
+        reason = refusals.NO_KEY if plan.sealed else refusals.NO_SHUFFLER
+        raise Refusal(reason) from ValueError(f"the plan has sealed={plan.sealed}")
+    if policy.blind and plan.blind is None:
+        raise Refusal(refusals.NOT_BLIND) from ValueError("the plan is not blind")
+    if policy.shuffler_key is None:
+        return
+    try:
+        check_sealable(
+            plan,
+            request.server_round,
+            people=policy.people or 1,
+            shuffler=policy.shuffler_key,
+            server_key=request.server_key,
+        )
+    except ValueError as error:
+        raise Refusal(refusals.NO_PLAN) from error
+
+
+def _charge(request: Request, policy: Policy, context: Context) -> str | None:
+    """Record the round. Returns the ledger's text if it lives in the context's state."""
+    if not policy.keeps_ledger and request.plan.max_rounds_per_client is None:
+        return None
+    terms = (request.plan, request.server_round, policy.caps, policy.people or 1)
+    try:
+        if policy.ledger is not None:
+            ledger.charge_file(policy.ledger, *terms)
+            return None
+        before = str(context.state[_STATE]["text"]) if _STATE in context.state else None
+        after = ledger.charge(before, *terms)
+    except ledger.OverBudget as error:
+        raise Refusal(refusals.OVER_BUDGET) from error
+    context.state[_STATE] = ConfigRecord({"text": after})
+    return after
+
+
+def _own_reports(request: Request, sent: Model, app: Callable[[], Message]) -> Reports:
+    content = _successful(app()).content
+    metrics = np.array([_flower.read_metrics(content, request.metric_names)])
+    if request.evaluates:
+        return _encoded(Block(metrics[:, :0], metrics), request)
+    layout = request.plan.geometry.layout
+    trained = find_model(content, layout, name=sent.record_name, sent=sent)
+    update = flat_update(sent.arrays, trained.arrays, layout)
+    if update is None:
+        raise ValueError("the update holds NaN or infinity")
+    return _encoded(Block(update, metrics), request)
+
+
+def _site_reports(request: Request, people: int, app: Callable[[], Message]) -> Reports:
+    """Only what `site_reply` handed over. The app's own reply comes from the whole site."""
+    site_round = handover.SiteRound(request, people)
+    try:
+        with handover.offering(site_round):
+            _successful(app())
+    except BaseException as error:
+        if site_round.reports is None:
+            raise
+        log_failure("The app failed after site_reply, whose reports are sent all the same", error)
+    if site_round.reports is None:
+        raise TypeError("a site's app must return site_reply(...), from shuffle_fl.sites")
+    return site_round.reports
+
+
+def _successful(reply: object) -> Message:
     if not isinstance(reply, Message):
         raise TypeError(f"the app returned {type(reply).__name__}, not a Message")
     failure = (
@@ -204,17 +259,19 @@ def _train(message: Message, context: Context, call_next: ClientAppCallable) -> 
     return reply
 
 
-def _charge(policy: Policy, request: _flower.Request, context: Context) -> str | None:
-    """Record the round. Returns the ledger's text if it lives in the context's state."""
-    if not policy.keeps_ledger:
-        return None
-    try:
-        if policy.ledger is not None:
-            _ledger.charge_file(policy.ledger, request.plan, request.server_round, policy.caps)
-            return None
-        before = str(context.state[_STATE]["text"]) if _STATE in context.state else None
-        after = _ledger.charge(before, request.plan, request.server_round, policy.caps)
-    except _ledger.OverBudget as error:
-        raise _Refusal(_OVER_BUDGET) from error
-    context.state[_STATE] = ConfigRecord({"text": after})
-    return after
+def _encoded(block: Block, request: Request) -> Reports:
+    plan, norm = request.plan, request.clipping_norm
+    return encode([block], plan, request.server_round, SystemCoins(), clipping_norm=norm)
+
+
+def _payload(reports: Reports, request: Request, policy: Policy) -> bytes:
+    if policy.shuffler_key is None:
+        return pack(reports, request.plan, request.server_round)
+    return sealed_reply(
+        reports,
+        request.plan,
+        request.server_round,
+        shuffler=policy.shuffler_key,
+        signer=policy.signing_key,
+        server_key=request.server_key,
+    )

@@ -1,17 +1,19 @@
 """A node's limits and keys: the mod's arguments, combined with the operator's `node_config`."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+from flwr.app import Context
 
 from .._shuffler import keys
 from .._util import checks as check
 from .._util.files import PathText
 from .ledger import Caps
+
+_PER_NODE = ("ledger", "signing_key", "people")  # may be functions of the context
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,9 @@ class Policy:
     ledger: Path | None
     shuffler_key: X25519PublicKey | None
     signing_key: Ed25519PrivateKey | None
+    blind: bool
+    people: int | None
+    """Set at a site."""
 
     @property
     def keeps_ledger(self) -> bool:
@@ -38,11 +43,14 @@ class _Sources:
         )
 
     def text(self, name: str) -> PathText | None:
-        for value in reversed(self._given(name)):
-            if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-                raise ValueError(f"{name} must be text or a path, and not empty")
-            return value
-        return None
+        return next((check.path(name, value) for value in reversed(self._given(name))), None)
+
+    def blind(self) -> bool:
+        return True in [check.flag("blind", value) for value in self._given("blind")]
+
+    def people(self) -> int | None:
+        given = self._given("people")
+        return check.whole("people", given[-1], most=check.MAX_PEOPLE) if given else None
 
     def _strictest(self, name: str, checked: Callable[[str, object], float]) -> float | None:
         return min((checked(name, value) for value in self._given(name)), default=None)
@@ -55,25 +63,38 @@ class _Sources:
 
 def check_arguments(arguments: Mapping[str, object]) -> None:
     """Check what can be checked before `node_config` is known, and away from the node's files."""
-    sources = _Sources(arguments, {})
+    fixed = {
+        name: None if name in _PER_NODE and callable(v) else v for name, v in arguments.items()
+    }
+    sources = _Sources(fixed, {})
     sources.caps()
+    sources.blind()
+    sources.people()
     for name in ("ledger", "shuffler_key", "signing_key"):
         sources.text(name)
 
 
-def policy_for(arguments: Mapping[str, object], node_config: Mapping[str, object]) -> Policy:
-    """The stricter of two caps wins. For anything else `node_config` does."""
-    sources = _Sources(arguments, node_config)
+def policy_for(arguments: Mapping[str, object], context: Context) -> Policy:
+    """The stricter cap wins, and so does `blind=True`. For anything else `node_config` does."""
+    own = {
+        name: v(context) if name in _PER_NODE and callable(v) else v
+        for name, v in arguments.items()
+    }
+    sources = _Sources(own, context.node_config)
     ledger, shuffler, signer = map(sources.text, ("ledger", "shuffler_key", "signing_key"))
     policy = Policy(
         caps=sources.caps(),
         ledger=None if ledger is None else Path(ledger).expanduser(),
         shuffler_key=None if shuffler is None else keys.shuffler_public_key(shuffler),
         signing_key=None if signer is None else keys.client_private_key(signer),
+        blind=sources.blind(),
+        people=sources.people(),
     )
     if shuffler is None:
-        if signer is not None:
-            raise ValueError("signing_key needs shuffler_key")
+        if signer is not None or policy.blind:
+            raise ValueError(
+                f"{'blind=True' if policy.blind else 'signing_key'} needs shuffler_key"
+            )
         return policy
     needed = {"max_epsilon": policy.caps.epsilon, "max_delta": policy.caps.delta, "ledger": ledger}
     if missing := [name for name, value in needed.items() if value is None]:

@@ -1,13 +1,18 @@
-"""Find the model in a message and in the app's reply, and check both against the plan."""
+"""Find the model in a message and the update in the app's reply, and check both by the plan."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 from flwr.app import ArrayRecord, RecordDict
+from numpy.typing import ArrayLike
 
 from .._flower import view
-from .._protocol.layout import Layout
-from .._util.arrays import AnyArray
+from .._protocol.layout import Layout, flatten_block
+from .._util.arrays import AnyArray, Floats
+
+_WRAPPERS = ("module", "_module", "_orig_mod")  # DataParallel, Opacus and torch.compile
 
 
 class Mismatch(ValueError):
@@ -32,7 +37,10 @@ def find_model(
     records = {title: each for title, each in content.items() if isinstance(each, ArrayRecord)}
     if not records:
         raise Mismatch("there is no ArrayRecord")
-    missing = {title: [key for key, _ in layout if key not in records[title]] for title in records}
+    own_keys = {
+        title: _own_keys(record, sent.keys if sent else record) for title, record in records.items()
+    }
+    missing = {title: [key for key, _ in layout if key not in own_keys[title]] for title in records}
     whole = [title for title in records if not missing[title]]
     if not whole:
         best = min(missing, key=lambda title: len(missing[title]))
@@ -41,18 +49,66 @@ def find_model(
         whole = [name]
     if len(whole) > 1:
         raise Mismatch(f"records {whole} could each be the model; name it {name!r}")
-    record = records[whole[0]]
-    if sent and (unknown := [key for key in record if key not in sent.keys]):
-        raise Mismatch(f"the server did not send {unknown}")
+    record, keys = records[whole[0]], own_keys[whole[0]]
+    if unknown := {*record} - {*keys.values()}:
+        raise Mismatch(f"the server did not send {sorted(unknown)}")
     try:
-        arrays = {key: view(record[key]) for key, _ in layout}
+        arrays = {key: view(record[keys[key]]) for key, _ in layout}
     except (TypeError, ValueError, EOFError) as error:
         raise Mismatch(f"an array cannot be read: {error}") from error
-    check_arrays(arrays, layout)
+    _check_arrays(arrays, layout)
     return Model(whole[0], frozenset(record), arrays)
 
 
-def check_arrays(
+def block_rows(
+    updates: Mapping[str, ArrayLike], layout: Layout, *, clients: int | None = None
+) -> Floats:
+    """Check arrays of shape (clients, *shape), and join them into one row a client."""
+    keys = _own_keys(updates, {key for key, _ in layout})
+    if missing := [key for key, _ in layout if key not in keys]:
+        raise Mismatch(f"updates lacks {missing}; the strategy's trainable= can leave keys out")
+    arrays = {key: np.asarray(updates[keys[key]]) for key, _ in layout}
+    lead = arrays[layout[0][0]].shape[:1] or (1,) if clients is None else (clients,)
+    _check_arrays(arrays, layout, lead)
+    return flatten_block(arrays, layout)
+
+
+def metric_rows(metrics: Mapping[str, ArrayLike], names: list[str], clients: int) -> Floats:
+    """Check one value a client for each name, and join them. A missing metric is NaN."""
+    rows = np.full((clients, len(names)), np.nan)
+    for index, name in enumerate(names):
+        column = np.asarray(metrics.get(name, rows[:, index]))
+        if column.shape != (clients,) or column.dtype.kind not in "fiub":
+            raise Mismatch(f"metric {name!r} must be {clients} real numbers, one each")
+        rows[:, index] = column
+    return rows
+
+
+def _own_keys(own: Collection[str], wanted: Collection[str]) -> dict[str, str]:
+    """For each `wanted` key, the key in `own` that differs from it at most by wrappers' names."""
+    exact = {key: key for key in own if key in wanted}
+    if len(exact) == min(len(own), len(wanted)):
+        return exact
+    names = {key: key for key in own}
+    while len(heads := {name.partition(".")[0] for name in names}) == 1 and heads <= {*_WRAPPERS}:
+        names = {name.partition(".")[2]: key for name, key in names.items()}
+        if all(name in wanted for name in names):
+            return names
+    theirs, ours = _by_bare_name(own), _by_bare_name(wanted)
+    return {ours[bare]: theirs[bare] for bare in ours.keys() & theirs.keys()} | exact
+
+
+def _by_bare_name(keys: Collection[str]) -> dict[str, str]:
+    """Keys that would share a bare name are left out, since pairing them would be a guess."""
+    bare = {}
+    for key in keys:
+        *path, last = key.split(".")
+        bare[key] = ".".join([*(part for part in path if part not in _WRAPPERS), last])
+    uses = Counter(bare.values())
+    return {name: key for key, name in bare.items() if uses[name] == 1}
+
+
+def _check_arrays(
     arrays: Mapping[str, AnyArray], layout: Layout, lead: tuple[int, ...] = ()
 ) -> None:
     """Shapes must be equal, after `lead`: broadcasting would hide a bug."""

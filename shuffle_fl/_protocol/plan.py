@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import re
+import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -140,6 +141,12 @@ class Plan:
     def update_share(self) -> float:
         """The share of a training round's reports that the update gets."""
         return 1 - self.side.share if self.side else 1.0
+
+    @property
+    def capacity(self) -> int:
+        """The most clients in a round. A masked count must hold all their reports."""
+        most = max(self.t, self.reports_in(self.rounds + self.evaluations))
+        return (256**self.word - 1) // most if self.word else sys.maxsize
 
     def evaluates(self, server_round: int) -> bool:
         return self.side is not None and server_round > self.rounds

@@ -1,5 +1,6 @@
 """Side coordinates: a few more numbers that share the reports, and so the budget, of a round."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,19 @@ from .._util import checks as check
 from .._util.arrays import Floats
 
 FAILED, CLIPPED = "failed_share", "clipped_share"
+_NORM_RATE = 0.3  # at the median, a factor of 100 takes 16 rounds
+_LONGEST_STEP = 0.7
 Ranges = tuple[tuple[str, float, float], ...]
 """Each metric's name, and the low and high ends of its range."""
+
+
+def next_clipping_norm(norm: float, *, clipped: float, stderr: float, quantile: float) -> float:
+    """Move the norm geometrically toward the `quantile` of the updates' norms, after Andrew,
+    Thakkar, McMahan and Ramaswamy (2021). A noisy estimate of the `clipped` share moves it less."""
+    scale = math.sqrt(quantile * (1 - quantile))
+    step = _NORM_RATE * (clipped - (1 - quantile)) / scale / (1 + (stderr / scale) ** 2)
+    moved = norm * math.exp(min(max(step, -_LONGEST_STEP), _LONGEST_STEP))
+    return min(max(moved, 1e-50), 1e100)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,12 +7,12 @@ from flwr.app import Context, Message
 from numpy.typing import ArrayLike
 
 from .. import _flower
-from .._client.update import Mismatch, check_arrays
+from .._client.refusals import NOT_A_SITE
+from .._client.update import block_rows, metric_rows
 from .._core.coins import coins_for
-from .._protocol.encoder import encode
-from .._protocol.layout import Layout, flatten_block
+from .._protocol.encoder import Block, encode
 from .._protocol.wire import pack
-from .._util.arrays import Floats, Ints
+from .._util.arrays import Ints
 from .._util.log import logger
 
 Updates = Mapping[str, ArrayLike]
@@ -22,7 +22,8 @@ def block_reply(
     message: Message,
     context: Context,
     *,
-    updates: Updates | Iterable[Updates],
+    updates: Updates | Iterable[Updates] = (),
+    metrics: Mapping[str, ArrayLike] | None = None,
     seed: int | None = None,
 ) -> Message:
     """Reply to a train message with the reports of a block of simulated clients.
@@ -35,6 +36,9 @@ def block_reply(
     updates : mapping, or iterable of mappings
         For each of the model's keys, trained minus received, in the shape (clients, *shape).
         An iterable gives the block in pieces, which keeps memory flat.
+    metrics : mapping, optional
+        For each name in the strategy's `metrics`, one value for each client of the whole block.
+        For its `evaluate_metrics`, return this from the evaluate function with no `updates`.
     seed : int, optional
         Repeats the noise, which then protects nothing. It is mixed with the round and the node's
         ``partition-id``, so every node may pass the same one.
@@ -48,23 +52,41 @@ def block_reply(
     plan, server_round = request.plan, request.server_round
     if plan.sealed:
         raise ValueError("block_reply cannot seal reports; a separate shuffler needs ShuffleMod")
+    if plan.sites:
+        raise ValueError(f"{NOT_A_SITE} It then answers with site_reply, not block_reply")
     node = int(context.node_config.get("partition-id", context.node_id))
-    pieces = [updates] if isinstance(updates, Mapping) else updates
-    coins = coins_for(seed, (server_round, node))
-    rows = _rows(pieces, plan.geometry.layout)
-    reports = encode(rows, plan, server_round, coins, on_broken=_log_broken)
+    blocks = _blocks(request, [updates] if isinstance(updates, Mapping) else updates, metrics or {})
+    reports = encode(
+        blocks,
+        plan,
+        server_round,
+        coins_for(seed, (server_round, node)),
+        clipping_norm=request.clipping_norm,
+        on_broken=None if request.evaluates else _log_broken,
+    )
     if not reports.clients:
-        raise ValueError("updates must hold at least one client")
+        raise ValueError(
+            f"{'metrics' if request.evaluates else 'updates'} must hold at least one client"
+        )
     return _flower.reply_with(pack(reports, plan, server_round), message)
 
 
-def _rows(pieces: Iterable[Updates], layout: Layout) -> Iterator[Floats]:
+def _blocks(
+    request: _flower.Request, pieces: Iterable[Updates], metrics: Mapping[str, ArrayLike]
+) -> Iterator[Block]:
+    given = [metrics[name] for name in request.metric_names if name in metrics]
+    table = metric_rows(metrics, request.metric_names, np.size(given[0])) if given else None
+    if request.evaluates:
+        yield from [] if table is None else [Block(table[:, :0], table)]
+        return
+    done = 0
     for piece in pieces:
-        if missing := [key for key, _ in layout if key not in piece]:
-            raise Mismatch(f"updates lacks {missing}; the strategy's trainable= can leave keys out")
-        arrays = {key: np.asarray(piece[key]) for key, _ in layout}
-        check_arrays(arrays, layout, lead=arrays[layout[0][0]].shape[:1] or (1,))
-        yield flatten_block(arrays, layout)
+        rows = block_rows(piece, request.plan.geometry.layout)
+        start, done = done, done + len(rows)
+        if table is None or done <= len(table):
+            yield Block(rows, None if table is None else table[start:done])
+    if table is not None and len(table) != done:
+        raise ValueError(f"metrics has {len(table)} clients, and updates has {done}")
 
 
 def _log_broken(clients: Ints) -> None:

@@ -2,30 +2,22 @@
 
 import copy
 import itertools
+import signal
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from flwr.app import (
-    ArrayRecord,
-    Context,
-    Error,
-    Message,
-    RecordDict,
-    UserConfigValue,
-)
+from flwr.app import ArrayRecord, Context, Message, RecordDict, UserConfigValue
 from flwr.clientapp import ClientApp
-from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.serverapp import Grid
-from flwr.supercore.run import Run
-from flwr.supercore.task_identity import TaskIdentity
 
-from .._flower import copy_with
+from .. import _flower
 from .._util import checks as check
 from .._util.log import logger
 
 Config = Mapping[str, UserConfigValue]
-_FIRST_NODE = SUPERLINK_NODE_ID + 1
+_FIRST_NODE = _flower.SUPERLINK + 1
 
 
 class LocalGrid(Grid):
@@ -58,17 +50,17 @@ class LocalGrid(Grid):
         self._nodes = range(_FIRST_NODE, _FIRST_NODE + check.whole("num_nodes", num_nodes))
         self._node_config = node_config or {}
         self._run_config = dict(run_config or {})
-        self._run = Run.create_empty(_claim_task_identity())
+        self._run = _flower.claim_run()
         self._contexts: dict[int, Context] = {}
         self._replies: dict[str, Message] = {}
         self._message_ids = itertools.count(1)
         self._one_at_a_time = threading.Lock()  # the older API sends from many threads
 
-    def set_run(self, run: Run) -> None:
+    def set_run(self, run: _flower.FlowerRun) -> None:
         self._run = run
 
     @property
-    def run(self) -> Run:
+    def run(self) -> _flower.FlowerRun:
         return self._run
 
     def create_message(
@@ -86,11 +78,16 @@ class LocalGrid(Grid):
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         message_ids = []
-        for message in messages:
-            with self._one_at_a_time:
-                message_id = message.metadata.__dict__["_message_id"] = str(next(self._message_ids))
-                self._replies[message_id] = self._deliver(message)
-            message_ids.append(message_id)
+        with _interrupts() as interrupted:
+            for message in messages:
+                with self._one_at_a_time:
+                    message_id = str(next(self._message_ids))
+                    _flower.set_message_id(message, message_id)
+                    reply = self._deliver(message)
+                if interrupted:
+                    raise KeyboardInterrupt
+                self._replies[message_id] = reply
+                message_ids.append(message_id)
         return message_ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
@@ -104,7 +101,7 @@ class LocalGrid(Grid):
     def _deliver(self, message: Message) -> Message:
         node = message.metadata.dst_node_id
         if node not in self._nodes:
-            return Message(Error(ErrorCode.NODE_UNAVAILABLE, "no such node"), reply_to=message)
+            return _flower.node_unavailable(message)
         context = self._context(node)
         try:
             reply = self._app(_own_copy(message), context)
@@ -112,8 +109,7 @@ class LocalGrid(Grid):
                 raise TypeError(f"the app returned {type(reply).__name__}, not a Message")
         except Exception as error:
             logger.exception("The ClientApp of node %d raised.", node)
-            failure = Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, repr(error))
-            return Message(failure, reply_to=message)
+            return _flower.app_error(repr(error), message)
         return reply
 
     def _context(self, node: int) -> Context:
@@ -129,14 +125,24 @@ class LocalGrid(Grid):
         return self._contexts[node]
 
 
-def _claim_task_identity() -> int:
-    """Outside a run, Flower makes no `Message` until its internal identity is set."""
-    for name, value in (("task_id", 1), ("run_id", 1), ("node_id", SUPERLINK_NODE_ID)):
-        try:
-            getattr(TaskIdentity, name)
-        except RuntimeError:
-            setattr(TaskIdentity, name, value)
-    return TaskIdentity.run_id
+@contextmanager
+def _interrupts() -> Iterator[list[int]]:
+    """Note each Ctrl-C, since `ShuffleMod` must swallow whatever is raised inside an app."""
+    noted: list[int] = []
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield noted
+        return
+
+    def interrupt(number: int, _: object) -> None:
+        noted.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _own_copy(message: Message) -> Message:
@@ -148,4 +154,4 @@ def _own_copy(message: Message) -> Message:
         else:
             values: dict[str, Any] = {key: copy.copy(value) for key, value in record.items()}
             content[name] = type(record)(values)
-    return copy_with(message, content)
+    return _flower.copy_with(message, content)

@@ -76,11 +76,26 @@ def test_the_round_is_on_disk_before_the_app_runs(tmp_path):
     path = tmp_path / "new folder" / "ledger.json"
 
     def app(message, _):
-        raise KeyboardInterrupt
+        on_disk.append(json.loads(path.read_text())["plans"]["0" * 32]["rounds"])
 
-    with pytest.raises(KeyboardInterrupt):
-        ShuffleMod(ledger=path)(asking(plan_for(), MODEL), context(), app)
+    on_disk = []
+    ShuffleMod(ledger=path)(asking(plan_for(), MODEL), context(), app)
+    assert on_disk == [[1]]
     assert not answers(ShuffleMod(ledger=path), context())
+
+
+def test_simulated_nodes_get_a_ledger_each_without_node_config(tmp_path):
+    mod = ShuffleMod(ledger=lambda node: tmp_path / f"{node.node_config['partition-id']}.json")
+    grid = LocalGrid(shifting(0.1, [mod]), num_nodes=3)
+    assert ShuffleFedAvg(**BUDGET).start(grid, zeros(), 1).train_metrics_clientapp[1]["cohort"] == 3
+    assert sorted(path.name for path in tmp_path.glob("*.json")) == ["0.json", "1.json", "2.json"]
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_max_rounds_per_client_is_charged_and_enforced(tmp_path, on_disk):
+    plan, node = plan_for(rounds=30, max_rounds_per_client=3), context()
+    mod = ShuffleMod(max_epsilon=COST, ledger=tmp_path / "l") if on_disk else ShuffleMod()
+    assert [answers(mod, node, plan, n) for n in (2, 9, 17, 18, 1)] == [1, 1, 1, 0, 0]
 
 
 def test_a_ledger_file_outlives_the_run(tmp_path):
@@ -92,7 +107,7 @@ def test_a_ledger_file_outlives_the_run(tmp_path):
         history = ShuffleFedAvg(**BUDGET).start(grid, zeros(), 2).train_metrics_clientapp
         return [metrics["released"] for metrics in history.values()]
 
-    assert (released(), released()) == ([1, 1], [0, 0])
+    assert (released(), released()) == ([1, 1], [0])
     assert not (tmp_path / "overridden").exists()
 
 

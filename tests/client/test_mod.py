@@ -118,13 +118,25 @@ def raising(message, _):
     raise RuntimeError("patient 17")
 
 
-def exiting(message, _):
-    raise SystemExit("patient 17")
+def throwing(kind):
+    def app(message, _):
+        raise kind("patient 17")
+
+    return app
+
+
+class Unprintable(BaseException):
+    def __str__(self):
+        raise KeyboardInterrupt
+
+
+def wrecking(message, context):
+    context.state = None
 
 
 FAILURES = [
     (raising, "patient 17"),
-    (exiting, "patient 17"),
+    *((throwing(kind), "patient 17") for kind in (SystemExit, KeyboardInterrupt, GeneratorExit)),
     (lambda message, _: Message(Error(0, "patient 17"), reply_to=message), "patient 17"),
     (lambda message, _: None, "NoneType"),
     (returning({"a": [np.nan, 1e6], "b": 0.0}), "NaN"),
@@ -149,17 +161,55 @@ def test_report_errors_sends_one_fixed_text():
 @pytest.mark.parametrize(
     ("arrays", "cause"),
     [
-        ({f"_module.{key}": value for key, value in TRAINED.items()}, "_module.a"),
         ({"a": TRAINED["a"]}, "lacks ['b']"),
         ({**TRAINED, "private-name": 1.0}, "private-name"),
         ({**TRAINED, "a": TRAINED["a"].reshape(2, 1)}, "(2, 1)"),
         ({**TRAINED, "a": np.float32(1)}, "shape ()"),
         ({**TRAINED, "a": np.array(["x", "y"])}, "not real numbers"),
+        ({**TRAINED, "a": np.array([1j, 0])}, "not real numbers"),
+        ({**TRAINED, "a": np.array([True, False])}, "not real numbers"),
+        ({**TRAINED, "module.a": TRAINED["a"]}, "module.a"),
     ],
 )
-def test_wrong_keys_or_shapes_get_a_fixed_error_and_a_full_log(arrays, cause, caplog):
-    assert call(returning(arrays)).error.reason == call(returning({})).error.reason
+def test_wrong_keys_shapes_or_types_show_only_with_report_errors(arrays, cause, caplog):
+    answer = call(returning(arrays))
+    assert_reports(answer, 0)
+    assert len(payload_of(answer)) == len(payload_of(call(returning(TRAINED))))
     assert cause in caplog.text
+    reasons = {call(returning(each), report_errors=True).error.reason for each in (arrays, {})}
+    assert len(reasons) == 1
+
+
+@pytest.mark.parametrize("app", [throwing(Unprintable), wrecking])
+def test_an_app_that_breaks_the_log_or_its_context_does_not_show_either(app):
+    assert_reports(call(app, max_delta=0.5), 0)
+
+
+@pytest.mark.parametrize(
+    ("sent", "returned"),
+    [
+        ("{}", "module.{}"),
+        ("{}", "_module.{}"),
+        ("{}", "_orig_mod.module.{}"),
+        ("module.{}", "{}"),
+        ("_module.{}", "_orig_mod.{}"),
+        ("body.{}", "body._orig_mod.{}"),
+    ],
+)
+def test_a_wrappers_prefix_still_trains(sent, returned):
+    def named(form, arrays):
+        return {form.format(key): value for key, value in arrays.items()}
+
+    plan = plan_for(tuple(named(sent, dict(LAYOUT)).items()), t=3_000_000, gamma=0.01)
+    answer = call(returning(named(returned, TRAINED)), asking(plan, named(sent, MODEL)))
+    assert_reports(answer, [0.5, 0, -0.25], plan)
+
+
+def test_a_layer_that_is_itself_called_module_is_not_confused():
+    plan = plan_for((("w", ()), ("module.w", ())), t=3_000_000, gamma=0.01)
+    message = asking(plan, {"w": 0.0, "module.w": 0.0})
+    answer = call(returning({"module.w": 0.5, "module.module.w": -0.5}), message)
+    assert_reports(answer, [0.5, -0.5], plan)
 
 
 def test_without_a_valid_plan_it_refuses_before_training():

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shuffle_fl._core.shuffle import Reports, Shuffle
-from shuffle_fl._protocol.plan import parse_plan
+from shuffle_fl._protocol.plan import Peak, parse_plan
+from shuffle_fl._protocol.side import Side
 from shuffle_fl._protocol.wire import Unpacker, pack
 from tests.flower import plan_for
 
@@ -70,6 +72,20 @@ def test_a_plan_survives_its_text():
         {"geometry": {"layout": [["w", [10**12]]], "clipping_norm": 1}},
         {"geometry": {"layout": [["w", [2]], ["w", [2]]], "clipping_norm": 1}},
         {"seed": 0},
+        {"version": 3},
+        {"spread": 4},
+        {"version": 2, "spread": 4, "k": 2},
+        {"version": 2, "spread": 4.0},
+        {"version": 2, "spread": 4, "k": 2, "peak": {"rotations": 1, "width": 4}},
+        {"version": 2, "k": 3, "peak": {"rotations": 1, "width": 4}},
+        {"version": 2, "k": 2, "peak": {"rotations": 10**9, "width": 4}},
+        {"version": 2, "k": 2, "peak": {"rotations": 1, "width": 2**30}},
+        {"version": 2, "max_rounds_per_client": 0},
+        {"version": 2, "blind": "nested"},
+        {"version": 2, "sealed": True, "blind": "masked", "word": 3},
+        {"version": 2, "side": {"share": 0, "metrics": [], "evaluate_metrics": []}},
+        {"version": 2, "side": {"share": 0.1, "metrics": [["a", 1, 1]], "evaluate_metrics": []}},
+        {"version": 2, "side": {"share": 0.1, "metrics": [], "evaluate_metrics": [["a", 0, 1]]}},
     ],
     ids=str,
 )
@@ -82,3 +98,42 @@ def test_a_bad_plan_is_refused(change):
 def test_what_is_not_a_plan_is_refused(text):
     with pytest.raises(ValueError):
         parse_plan(text)
+
+
+@pytest.mark.parametrize(
+    ("shape", "limit"), [([10**99] * 30_000, "64 dimensions"), ([0, 10**4000], "at most 2,147")]
+)
+def test_an_absurd_shape_is_refused_by_a_stated_limit(shape, limit):
+    fields = json.loads(plan_for().text)
+    fields["geometry"]["layout"] = [["w", shape]]
+    with pytest.raises(ValueError, match=limit):
+        parse_plan(json.dumps(fields))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"spread": 4},
+        {"slack": 1.5},
+        {"k": 2, "peak": Peak(rotations=3, width=4)},
+        {"sites": True},
+        {"sealed": True, "blind": "masked", "word": 2},
+        {"max_rounds_per_client": 2},
+        {"side": Side(share=0.1, evaluate_metrics=(("é", 0.0, 1.0),), evaluations=1, evaluate_t=2)},
+    ],
+    ids=str,
+)
+def test_each_new_option_is_in_the_digest_of_a_version_2_plan(change):
+    plan = plan_for(**change)
+    older = plan_for(**{name: change[name] for name in change.keys() & {"k", "sealed"}})
+    assert (json.loads(plan.text)["version"], json.loads(older.text)["version"]) == (2, 1)
+    assert parse_plan(plan.text) == plan
+    assert parse_plan(plan.text).digest == plan.digest != older.digest
+
+
+def test_a_stored_plan_keeps_its_bytes():
+    state = Path(__file__).parents[1] / "samples" / "checkpoint-1" / "state.json"
+    stored = json.dumps(
+        json.loads(state.read_text())["plan"], sort_keys=True, separators=(",", ":")
+    )
+    assert parse_plan(stored).text == stored
