@@ -1,8 +1,7 @@
 """Feed the private average to another strategy, such as a server optimizer."""
 
-import inspect
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
@@ -15,15 +14,16 @@ from shuffle_fl._util import checks as check
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
+from ._arguments import ARGUMENTS
 from ._checkpoint import Groups
-from ._message_api import PrivateRounds
+from ._message_api import MessageStrategy
 
 _NEED_ONLY_THE_MEAN = (FedAvg, FedAvgM, FedProx, FedAdam, FedYogi, FedAdagrad)
 _MOMENTS = ("m_t", "v_t")
 _MOMENTUM = "momentum_vector"
 
 
-class ShuffleAggregation(PrivateRounds):
+class ShuffleAggregation(MessageStrategy):
     """Run `strategy` on the private average of clients that use `ShuffleMod`.
 
     The guarantee and the privacy arguments are those of `ShuffleFedAvg`.
@@ -35,6 +35,7 @@ class ShuffleAggregation(PrivateRounds):
         aggregated arrays in float64, and no client metrics.
     evaluate_on_clients : bool, default False
         Let `strategy` run its client-side evaluation, which is outside the guarantee.
+        `evaluate_metrics` takes its place.
     """
 
     def __init__(
@@ -43,11 +44,11 @@ class ShuffleAggregation(PrivateRounds):
         *,
         epsilon: float,
         delta: float,
-        clipping_norm: float,
+        clipping_norm: float | Literal["auto"],
         evaluate_on_clients: bool = False,
         **arguments: Any,
     ) -> None:
-        if unknown := sorted({*arguments} - {*inspect.signature(PrivateRounds).parameters}):
+        if unknown := sorted({*arguments} - ARGUMENTS):
             raise TypeError(f"unknown arguments {unknown}; Flower's own go to the wrapped strategy")
         self._inner = _wrappable(strategy)
         self._evaluates = check.flag("evaluate_on_clients", evaluate_on_clients)
@@ -55,23 +56,19 @@ class ShuffleAggregation(PrivateRounds):
 
     def summary(self) -> None:
         """Log both epsilons and the predicted noise, then the wrapped strategy's settings."""
-        self._log_privacy(evaluates=self._evaluates)
+        self._log_privacy()
         self._inner.summary()
 
-    def configure_evaluate(
+    @property
+    def _evaluates_plainly(self) -> bool:
+        return self._evaluates
+
+    def _evaluate_messages(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Ask nothing, unless `evaluate_on_clients` is set."""
-        if not self._evaluates:
-            return []
         return self._inner.configure_evaluate(server_round, arrays, config, grid)
 
-    def aggregate_evaluate(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> MetricRecord | None:
-        """As in the wrapped strategy."""
-        if not self._evaluates:
-            return None
+    def _plain_metrics(self, server_round: int, replies: list[Message]) -> MetricRecord | None:
         return self._inner.aggregate_evaluate(server_round, replies)
 
     @property
@@ -132,7 +129,7 @@ def _wide(arrays: dict[str, AnyArray]) -> ArrayRecord:
 def _wrappable(strategy: Strategy) -> FedAvg:
     kinds = type(strategy).__mro__
     flowers = {kind for kind in kinds if kind.__module__.startswith("flwr.")}
-    if isinstance(strategy, PrivateRounds):
+    if isinstance(strategy, MessageStrategy):
         raise ValueError("strategy is already private; wrap a plain one, such as FedAvg()")
     if any(kind.__module__.startswith("flwr.server.") for kind in kinds):
         raise ValueError(

@@ -1,76 +1,62 @@
 """The arguments and the budget methods that all the strategies share."""
 
-from collections.abc import Collection, Mapping
+import inspect
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from flwr.serverapp import PrivacySpent
 
-from shuffle_fl._protocol.choices import DEFAULT_COORDINATE_CLIP
 from shuffle_fl._shuffler.client import ShufflerClient
+from shuffle_fl._tuning.options import RULES, Options
+from shuffle_fl._util import checks as check
 from shuffle_fl._util.files import PathText
 
 from ._checkpoint import Checkpoint
-from ._coordinator import PrivateRun
-from ._settings import Settings
+from ._coordinator import Coordinator
+from ._metrics import check_metric_names
+
+_FRACTIONS = ("fraction_train", "fraction_fit", "fraction_evaluate")
+_COUNTS = [
+    *(f"min_{kind}_nodes" for kind in ("train", "evaluate", "available")),
+    *(f"min_{kind}_clients" for kind in ("fit", "evaluate", "available")),
+]
 
 
 class PrivateStrategy:
-    """Takes the privacy arguments, and passes the others on to the Flower class beside it."""
+    """Takes the options and the arguments below. The rest go to the Flower class beside it."""
 
     def __init__(
         self,
         *,
-        epsilon: float,
-        delta: float,
-        clipping_norm: float,
-        t: int | Literal["auto"] = 1,
-        max_t: int | None = None,
-        k: int | Literal["auto"] = "auto",
-        m: int | None = None,
-        fourier: Literal["flat", "per-tensor"] = "flat",
-        norm: Literal["l2", "l1", "linf"] = "l2",
-        normalize: bool = False,
-        coordinate_clip: float = DEFAULT_COORDINATE_CLIP,
-        trainable: str | Collection[str] | None = None,
-        min_cohort: int | None = None,
-        block_size: int = 1,
-        seed: int | None = None,
+        num_rounds: int | None = None,
+        node_timeout: float | None = None,
         checkpoint_dir: PathText | None = None,
         shuffler: str | None = None,
         shuffler_token: str | None = None,
         shuffler_ca: PathText | None = None,
         shuffler_timeout: float = 30.0,
-        **flower_arguments: Any,
+        **arguments: Any,
     ) -> None:
-        settings = Settings(
-            epsilon=epsilon,
-            delta=delta,
-            clipping_norm=clipping_norm,
-            t=t,
-            max_t=max_t,
-            k=k,
-            m=m,
-            fourier=fourier,
-            norm=norm,
-            normalize=normalize,
-            coordinate_clip=coordinate_clip,
-            trainable=trainable,
-            min_cohort=min_cohort,
-            block_size=block_size,
-            seed=seed,
-            separate_shuffler=shuffler is not None,
+        options = Options.checked(arguments)
+        check_metric_names(options)
+        check_sampling(arguments)
+        self._num_rounds = check.optional_whole("num_rounds", num_rounds)
+        self._node_timeout = (
+            None if node_timeout is None else check.positive("node_timeout", node_timeout)
         )
-        folder = None if checkpoint_dir is None else Path(checkpoint_dir).expanduser().absolute()
         client = None
         if shuffler is not None:
-            client = ShufflerClient(
-                shuffler, token=shuffler_token, ca=shuffler_ca, timeout=shuffler_timeout
-            )
-        elif shuffler_token is not None or shuffler_ca is not None:
-            raise ValueError("shuffler_token and shuffler_ca need shuffler")
-        self._run = PrivateRun(settings, None if folder is None else Checkpoint(folder), client)
-        super().__init__(**flower_arguments)
+            if options.block_size > 1:
+                raise ValueError(
+                    "block_size must be 1 with a shuffler, which counts one client a seal"
+                )
+            ca = None if shuffler_ca is None else check.path("shuffler_ca", shuffler_ca)
+            client = ShufflerClient(shuffler, token=shuffler_token, ca=ca, timeout=shuffler_timeout)
+        elif shuffler_token is not None or shuffler_ca is not None or options.blind:
+            raise ValueError("shuffler_token, shuffler_ca and blind=True need shuffler")
+        self._run = Coordinator(options, _checkpoint(checkpoint_dir), client)
+        super().__init__(**{name: value for name, value in arguments.items() if name not in RULES})
 
     def privacy_spent(self) -> PrivacySpent:
         """Return the shuffled epsilon so far, which holds against whoever sees the models.
@@ -78,21 +64,41 @@ class PrivateStrategy:
         A server that does the shuffle itself is bound only by the ``local_epsilon`` in each
         round's metrics. Every round in which clients were asked counts, released or not.
         """
-        budget = self._run.budget
-        budget.restore()
+        spending = self._run.budget.latest()
         return PrivacySpent(
-            epsilon=budget.plan.epsilon(rounds=budget.rounds_spent) if budget.plan else 0.0,
-            delta=self._run.settings.delta,
-            num_releases=budget.rounds_spent,
+            epsilon=spending.epsilon(),
+            delta=self._run.options.delta,
+            num_releases=spending.rounds_spent + spending.evaluations_spent,
             accounting_method="shuffle-pld",
         )
 
     def state_dict(self) -> dict[str, Any]:
         """Return the plan and the rounds spent as versioned JSON data. It holds no model."""
-        self._run.budget.restore()
-        return self._run.budget.state_dict()
+        return self._run.budget.state_of(self._run.budget.latest())
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue the run that `state_dict` described. The arguments must be the same."""
-        self._run.budget.restore()
         self._run.budget.load_state_dict(state)
+
+
+ARGUMENTS = {*RULES, *inspect.signature(PrivateStrategy).parameters} - {"arguments"}
+
+
+def check_sampling(settings: Mapping[str, object]) -> None:
+    """Flower checks none of these, and fails on a wrong one only once a round has begun."""
+    for name, value in settings.items():
+        if name in _FRACTIONS:
+            check.probability(name, value)
+        elif name in _COUNTS:
+            check.whole(name, value, least=0)
+
+
+def _checkpoint(checkpoint_dir: PathText | None) -> Checkpoint | None:
+    if checkpoint_dir is None:
+        return None
+    folder = Path(check.path("checkpoint_dir", checkpoint_dir)).expanduser().absolute()
+    if not next(each for each in (folder, *folder.parents) if each.exists()).is_dir():
+        raise ValueError(
+            f"checkpoint_dir must be a folder, and there is a file at or above {folder}"
+        )
+    return Checkpoint(folder)

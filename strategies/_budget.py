@@ -1,113 +1,210 @@
 """A run's plan and how much of it is spent, across restarts."""
 
+import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from shuffle_fl._flower import Request
-from shuffle_fl._protocol.geometry import Geometry
-from shuffle_fl._protocol.plan import MAX_PLAN_BYTES, Plan, parse_plan
-from shuffle_fl._shuffler.envelope import check_plan_fits
-from shuffle_fl._tuning.options import Options
-from shuffle_fl._tuning.problem import Problem
-from shuffle_fl._tuning.search import issued, tune
+from shuffle_fl._protocol.plan import Plan, parse_plan
+from shuffle_fl._tuning.options import DEFAULTS, Options
 from shuffle_fl._util import checks as check
 
 from ._checkpoint import Checkpoint
-from ._settings import Settings
 
 VERSION = 1
-_DEFAULT_COHORT_PERCENT = 90
+# Every state names these. It names a later option only if that is not at its default.
+_FIRST_OPTIONS = {
+    *("epsilon", "delta", "clipping_norm", "t", "max_t", "k", "m", "fourier", "norm", "normalize"),
+    *("coordinate_clip", "trainable", "min_cohort", "block_size", "seed"),
+}
+# A resumed run may change these, as long as its plan is one that they allow.
+_FREE_OPTIONS = {"variances", "blind", "quantizer"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spending:
+    plan: Plan | None = None
+    rounds_spent: int = 0
+    evaluations_spent: int = 0
+    clipping_norm: float | None = None
+    """For the next round, once it has adapted."""
+    rounds_by_node: Mapping[str, int] = field(default_factory=dict)
+    """Kept under `max_rounds_per_client`."""
+    census: Mapping[str, int] = field(default_factory=dict)
+    """The people of each site that has been asked."""
+
+    def epsilon(self, *, among: int | None = None) -> float:
+        if self.plan is None:
+            return 0.0
+        spent = {"rounds": self.rounds_spent, "evaluations": self.evaluations_spent}
+        return self.plan.epsilon(among=among, **spent)
+
+    def covers(self, earlier: "Spending") -> bool:
+        """Whether going on from here forgets nothing of `earlier`."""
+        return not earlier.rounds_spent or (
+            self.plan == earlier.plan
+            and self.rounds_spent >= earlier.rounds_spent
+            and self.evaluations_spent >= earlier.evaluations_spent
+        )
 
 
 class Budget:
-    def __init__(self, settings: Settings, checkpoint: Checkpoint | None) -> None:
-        self.plan: Plan | None = None
-        self.rounds_spent = 0
+    def __init__(self, options: Options, checkpoint: Checkpoint | None, *, sealed: bool) -> None:
+        self.spending = Spending()
         self.resumed = False
-        self._settings = settings
-        self._checkpoint = checkpoint
-        self._on_disk: Any = None
+        self.on_disk: Any = None
+        """The state that this run last read as its own, or wrote."""
+        self._options, self._checkpoint, self._sealed = options, checkpoint, sealed
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.spending.plan
 
     @property
     def exhausted(self) -> bool:
-        return self.plan is not None and self.rounds_spent >= self.plan.rounds
+        return self.plan is not None and self.spending.rounds_spent >= self.plan.rounds
 
-    def restore(self) -> None:
-        """Catch up with the checkpoint, if there is one."""
+    def latest(self) -> Spending:
+        """Ours, or the checkpoint's if another run has gone on from it. This changes nothing."""
         saved = self._checkpoint.read_state() if self._checkpoint else None
-        if saved is not None and saved != self._on_disk:
-            self.load_state_dict(saved)
-            self._on_disk = saved
+        if saved is None or saved == self.on_disk:
+            return self.spending
+        theirs = self._parsed(saved)
+        return theirs if theirs.covers(self.spending) else self.spending
 
-    def cohort_needed(self, sampled: int) -> int:
-        if self.plan is not None:
-            return self.plan.min_cohort
-        return self._settings.min_cohort or max(1, sampled * _DEFAULT_COHORT_PERCENT // 100)
-
-    def make_plan(self, geometry: Geometry, *, rounds: int, sampled: int) -> Plan:
-        settings = self._settings
-        problem = Problem(
-            geometry=geometry,
-            clients=self.cohort_needed(sampled),
-            rounds=rounds,
-            options=Options.checked(vars(settings)),
-            newest_version=1,
-            sealed=settings.separate_shuffler,
-        )
-        plan = issued(tune(problem), seed=settings.seed)
-        if len(plan.text) > MAX_PLAN_BYTES:
-            raise ValueError(
-                "the model has too many keys for a plan; leave some out with trainable="
-            )
-        if plan.sealed:
-            check_plan_fits(plan, 1, sampled)
-        self.plan = plan
-        return plan
-
-    def spend_round(self, plan: Plan) -> Request:
-        """Record the next round as spent. Only then may clients be asked."""
-        server_round = plan.check_round(self.rounds_spent + 1)
-        if self._checkpoint:
-            state = {**self.state_dict(), "rounds_spent": server_round}
-            self._checkpoint.write_state(state, replaces=self._on_disk)
-            self._on_disk = state
-        self.rounds_spent = server_round
-        return Request(plan, server_round)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "version": VERSION,
-            "arguments": self._settings.as_json(),
-            "plan": None if self.plan is None else json.loads(self.plan.text),
-            "rounds_spent": self.rounds_spent,
-        }
+    def take_over(self) -> None:
+        """Go on from the checkpoint, if there is one. A run that was writing to it then stops."""
+        saved = self._checkpoint.read_state() if self._checkpoint else None
+        if saved is not None and saved != self.on_disk:
+            theirs = self._parsed(saved)
+            if not (self.resumed and self.spending.covers(theirs)) or theirs.covers(self.spending):
+                self._adopt(theirs, self.spending)
+            self.on_disk = saved
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._adopt(self._parsed(state), self.latest())
+
+    def spend_round(self, plan: Plan, sizes: Mapping[Hashable, int]) -> int:
+        """Record the next round as spent on these nodes. Only then may they be asked."""
+        spending = self.spending
+        number = check.whole("the round", spending.rounds_spent + 1, most=plan.rounds)
+        counts = Counter(spending.rounds_by_node)
+        if plan.max_rounds_per_client:
+            counts.update(map(str, sizes))
+            if max(counts.values(), default=0) > plan.max_rounds_per_client:
+                raise ValueError("a node was sampled more often than max_rounds_per_client allows")
+        self._record(
+            plan=plan, rounds_spent=number, rounds_by_node=dict(counts), **self._pins(sizes)
+        )
+        return number
+
+    def spend_evaluation(self, plan: Plan, sizes: Mapping[Hashable, int]) -> int:
+        number = plan.check_round(plan.rounds + self.spending.evaluations_spent + 1)
+        self._record(evaluations_spent=number - plan.rounds, **self._pins(sizes))
+        return number
+
+    def set_clipping_norm(self, norm: float) -> None:
+        self._record(clipping_norm=norm)
+
+    def state_of(self, spending: Spending) -> dict[str, Any]:
+        """Keys that came after the first release appear only in a run that uses them."""
+        plan = spending.plan
+        later = {name: value for name, value in vars(spending).items() if value and name != "plan"}
+        return {
+            "version": VERSION,
+            "arguments": self._arguments(),
+            "plan": None if plan is None else json.loads(plan.text),
+            "rounds_spent": spending.rounds_spent,
+            **{name: dict(v) if isinstance(v, Mapping) else v for name, v in later.items()},
+        }
+
+    def _pins(self, sizes: Mapping[Hashable, int]) -> dict[str, Any]:
+        asked = {str(node): size for node, size in sizes.items()} if self._options.sites else {}
+        return {"census": {**self.spending.census, **asked}}
+
+    def _record(self, **changes: Any) -> None:
+        spending = dataclasses.replace(self.spending, **changes)
+        if self._checkpoint:
+            state = self.state_of(spending)
+            self._checkpoint.write_state(state, replaces=self.on_disk)
+            self.on_disk = state
+        self.spending = spending
+
+    def _adopt(self, spending: Spending, earlier: Spending) -> None:
+        if not spending.covers(earlier):
+            raise ValueError("loading this state would forget rounds that were already spent")
+        self.spending, self.resumed = spending, spending.plan is not None
+
+    def _arguments(self) -> dict[str, Any]:
+        options = {
+            name: value
+            for name, value in vars(self._options).items()
+            if name in _FIRST_OPTIONS or (value != DEFAULTS[name] and name not in _FREE_OPTIONS)
+        }
+        arguments: dict[str, Any] = _as_json({**options, "separate_shuffler": self._sealed})
+        return arguments
+
+    def _parsed(self, state: Mapping[str, Any]) -> Spending:
         try:
             if state["version"] != VERSION:
                 raise ValueError(
                     f"the state has version {state['version']!r}; this release reads {VERSION}"
                 )
             self._check_arguments(state["arguments"])
-            plan = None if state["plan"] is None else parse_plan(json.dumps(state["plan"]))
-            most = plan.rounds if plan else 0
-            spent = check.whole("rounds_spent", state["rounds_spent"], least=0, most=most)
-        except (KeyError, TypeError) as error:
+            spending = _spending_in(state)
+        except (AttributeError, KeyError, TypeError) as error:
             raise ValueError(f"the state is not one from state_dict(): {error!r}") from error
-        if self.rounds_spent and (plan != self.plan or spent < self.rounds_spent):
-            raise ValueError("loading this state would forget rounds that were already spent")
+        plan, options = spending.plan, self._options
         cost = (plan.epsilon(), plan.delta) if plan else (-math.inf, 0)
-        if cost[0] > self._settings.epsilon or cost[1] > self._settings.delta:
+        if cost[0] > options.epsilon or cost[1] > options.delta:
             raise ValueError(f"the state's plan costs (epsilon, delta) = {cost}, past the budget")
-        self.plan, self.rounds_spent, self.resumed = plan, spent, plan is not None
+        if plan and options.quantizer not in ("auto", plan.quantizer):
+            raise ValueError(f"a resumed run keeps its plan, whose quantizer is {plan.quantizer!r}")
+        if plan and options.blind not in (None, plan.blind is not None):
+            raise ValueError(f"a resumed run keeps its plan, which has blind={not options.blind}")
+        if plan and (plan.sealed, plan.sites) != (self._sealed, options.sites):
+            raise ValueError("the state's plan is not one that its arguments make")
+        return spending
 
     def _check_arguments(self, saved: Mapping[str, Any]) -> None:
+        now = self._arguments()
+        defaults = {name: _as_json(DEFAULTS[name]) for name in DEFAULTS.keys() - _FIRST_OPTIONS}
+        defaults["spread"] = "auto" if self._options.sites else 1
+        before, now = {**defaults, **saved}, {**defaults, **now}
         changes = [
-            f"{name} was {saved[name]!r} and is now {value!r}"
-            for name, value in self._settings.as_json().items()
-            if saved[name] != value
+            f"{name} was {before[name]!r} and is now {now.get(name)!r}"
+            for name in sorted({*before, *now})
+            if before[name] != now.get(name)
         ]
         if changes:
             raise ValueError(f"a resumed run must keep its arguments, but {'; '.join(changes)}")
+
+
+def _spending_in(state: Mapping[str, Any]) -> Spending:
+    plan = None if state["plan"] is None else parse_plan(json.dumps(state["plan"]))
+    rounds = check.whole(
+        "rounds_spent", state["rounds_spent"], least=0, most=plan.rounds if plan else 0
+    )
+    evaluations, norm = state.get("evaluations_spent", 0), state.get("clipping_norm")
+
+    def by_node(name: str, needed: object) -> dict[str, int]:
+        counts = state[name] if needed and rounds else {}
+        return {str(node): check.whole(name, count) for node, count in counts.items()}
+
+    return Spending(
+        plan=plan,
+        rounds_spent=rounds,
+        evaluations_spent=check.whole(
+            "evaluations_spent", evaluations, least=0, most=plan.evaluations if plan else 0
+        ),
+        clipping_norm=None if norm is None else check.scale("clipping_norm", norm),
+        rounds_by_node=by_node("rounds_by_node", plan and plan.max_rounds_per_client),
+        census=by_node("census", plan and plan.sites),
+    )
+
+
+def _as_json(value: object) -> Any:
+    return json.loads(json.dumps(value))

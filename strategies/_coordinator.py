@@ -1,186 +1,272 @@
 """One private run, round by round. Every strategy drives this, whichever API it serves."""
 
-from collections.abc import Collection, Hashable, Iterable
+import dataclasses
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
-from flwr.app import Array, ArrayRecord
+from flwr.app import ArrayRecord
 
-from shuffle_fl._flower import Request, views
-from shuffle_fl._protocol.analyzer import decode
+from shuffle_fl._core.cohort import cohort_of_sites
+from shuffle_fl._flower import Request
+from shuffle_fl._protocol.analyzer import decode, decode_side
 from shuffle_fl._protocol.geometry import Geometry
+from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._protocol.side import CLIPPED, FAILED, next_clipping_norm
 from shuffle_fl._shuffler.client import ShufflerClient, ShufflerError
+from shuffle_fl._shuffler.wire import Offer
+from shuffle_fl._tuning.options import Options
+from shuffle_fl._tuning.problem import default_cohort, geometry_for
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
 from ._budget import Budget
 from ._checkpoint import Checkpoint, Groups
-from ._model import layout_of, moved, with_values
+from ._keeper import OTHER_MODEL, ModelKeeper
+from ._metrics import FailureWatch, Metrics, round_metrics
+from ._model import layout_of, moved
+from ._planner import check_offer, make_plan
 from ._pools import LocalPool, SealedPool
-from ._replies import KINDS, Reply, screen
-from ._settings import Settings
+from ._replies import Reply, screen
+from ._sampling import Node, check_rounds_can_be_filled, choose
+from ._stopping import EmptyRounds, Hopeless
 from ._summary import log_summary, predicted_noise
-from ._variances import variance_keys
 
-_MODEL = "model"
-_OTHER_MODEL = "initial_arrays must have the keys and shapes that the run began with"
+Sizes = Mapping[Hashable, int]
+"""The clients that each node answers for."""
 
 
 @dataclass(frozen=True)
 class Outcome:
     average: dict[str, AnyArray] | None
-    """The aggregated arrays plus the mean update, or None if the round released nothing."""
-    metrics: dict[str, int | float]
+    """The aggregated arrays plus the mean update, if a training round released them."""
+    metrics: Metrics
 
 
-class PrivateRun:
-    """Call `begin`, then `open_round`, `close_round` and `advance` for each round."""
+@dataclass(frozen=True)
+class _OpenRound:
+    request: Request
+    asked: Sizes
+    pool: LocalPool | SealedPool
 
-    model: ArrayRecord
+
+class Coordinator:
+    """Call `begin`. Then for each round `open_round` or `open_evaluation`, and `close_round`."""
+
     geometry: Geometry
 
     def __init__(
-        self, settings: Settings, checkpoint: Checkpoint | None, shuffler: ShufflerClient | None
+        self, options: Options, checkpoint: Checkpoint | None, shuffler: ShufflerClient | None
     ) -> None:
-        self.settings = settings
-        self.budget = Budget(settings, checkpoint)
+        self.options, self.sealed = options, shuffler is not None
+        self.budget = Budget(options, checkpoint, sealed=self.sealed)
+        self.models = ModelKeeper(options, self.budget, checkpoint)
         self.rounds = 0
-        self._checkpoint, self._shuffler = checkpoint, shuffler
-        self._latest: ArrayRecord | None = None
-        self._open: tuple[Request, frozenset[Hashable]] | None = None
-        self._first_round = True
-        self._variances: frozenset[str] = frozenset()
+        self._shuffler = shuffler
+        self._reset()
+
+    def _reset(self) -> None:
+        self.under_way = False
+        """Whether a round has been opened since `begin`."""
+        self.stopped = self._evaluation_stopped = self._just_trained = False
+        self._open: _OpenRound | None = None
+        # Indexed by whether the round evaluates.
+        self._empty = EmptyRounds(), EmptyRounds()
+        self._failures = FailureWatch("the zero update"), FailureWatch("mid-range metrics")
 
     @property
     def has_open_round(self) -> bool:
         return self._open is not None
 
+    @property
+    def finished(self) -> bool:
+        return self.stopped or self.budget.exhausted
+
     def begin(self, initial: ArrayRecord, rounds: int) -> Groups:
-        """Check the arguments, and set `model` to the latest. Returns the saved optimizer state."""
+        """Check the arguments, and take up the latest model. Returns the saved optimizer state."""
         rounds = check.whole("num_rounds", rounds, most=check.MAX_REPORTS)
         if not isinstance(initial, ArrayRecord):
             raise ValueError(f"initial_arrays must be an ArrayRecord, not {type(initial).__name__}")
-        geometry = self.settings.geometry(layout_of(initial, self.settings.trainable))
-        self.budget.restore()
+        options = self.options
+        geometry = geometry_for(options, layout_of(initial, options.trainable, options.tied))
+        self.budget.take_over()
         plan = self.budget.plan
         if plan is not None and plan.geometry != geometry:
-            raise ValueError(_OTHER_MODEL)
+            raise ValueError(OTHER_MODEL)
         finished_here = self.budget.exhausted and not self.budget.resumed
         if plan is not None and plan.rounds != rounds and not finished_here:
             raise ValueError(
                 f"num_rounds was {plan.rounds} and is now {rounds}; a resumed run keeps its total"
             )
-        saved = self._saved()
-        if _MODEL in saved:
-            self._latest = _record(saved.pop(_MODEL))
-        if self._latest is not None and _shapes(self._latest) != _shapes(initial):
-            raise ValueError(_OTHER_MODEL)
-        self._variances = variance_keys(views(initial))
-        if self._variances:
-            logger.info("Kept positive, as variances: %s", sorted(self._variances))
-        self.model = initial if self._latest is None else self._latest
+        optimizer = self.models.begin(initial)
         self.geometry, self.rounds = geometry, plan.rounds if plan else rounds
-        self._first_round = True
-        if self._checkpoint and self._latest is None and self.budget.rounds_spent > 1:
-            logger.warning("The checkpoint has no model, so the run goes on from initial_arrays.")
-        if self._shuffler and not self.budget.exhausted:
-            try:
-                self._shuffler.greet()
-            except ShufflerError as error:
-                raise ValueError(f"the shuffler cannot be used: {error}") from error
-        return saved
+        self._reset()
+        if not self.budget.exhausted:
+            self._offer()
+        return optimizer
 
-    def open_round(self, model: ArrayRecord, nodes: Collection[Hashable]) -> Request:
-        """Spend a round, planning first if need be, and return what to ask of `nodes`."""
-        if len(set(nodes)) < len(nodes):
-            raise ValueError("a node was sampled twice in one round, which would cost it double")
-        sampled = len(nodes) * self.settings.block_size
-        needed = self.budget.cohort_needed(sampled)
-        if self._first_round and sampled < needed:
-            raise ValueError(
-                f"min_cohort is {needed:,} but only {sampled:,} clients were sampled, so no round "
-                "could release anything. Connect more nodes and wait for them with "
-                "min_available_nodes, sample a larger fraction, or start a run with a lower "
-                "min_cohort."
+    def stop(self, cause: Hopeless) -> None:
+        """Before the first round there is nothing to return, so the cause is raised."""
+        if not self.under_way:
+            raise cause
+        self.stopped, spent = True, self.budget.spending.rounds_spent
+        logger.error(
+            "The run stops after round %d of %d, with its model and the rest of its budget: %s. "
+            "Then start it again, with this strategy or from its checkpoint_dir.",
+            spent,
+            self.rounds,
+            str(cause).rstrip("."),
+        )
+
+    def cohort_of(self, sizes: Collection[int]) -> int:
+        return cohort_of_sites(sizes) if self.options.sites else sum(sizes)
+
+    def cohort_needed(self, sizes: Collection[int] = ()) -> int:
+        if self.budget.plan is not None:
+            return self.budget.plan.min_cohort
+        return self.options.min_cohort or default_cohort(sizes, sites=self.options.sites)
+
+    def sample(
+        self, sizes: Mapping[Node, int], count: int, *, evaluates: bool = False
+    ) -> list[Node] | None:
+        """About `count` of the nodes, or None if any `count` of them will do."""
+        plan, limit = self.budget.plan, None if evaluates else self.options.max_rounds_per_client
+        fits = plan is None or sum(sizes.values()) <= plan.capacity
+        if fits and not (limit or evaluates or self.options.sites):
+            return None
+        if limit and plan is None:
+            sample = min(count, len(sizes))
+            check_rounds_can_be_filled(
+                nodes=len(sizes), sample=sample, rounds=self.rounds, limit=limit
             )
+        return choose(sizes, count=count, spending=self.budget.spending, limit=limit)
+
+    def open_round(self, model: ArrayRecord, asked: Sizes) -> Request:
+        """Spend a round, planning first if need be. Raises `Hopeless` where that would be waste."""
+        offer, needed = self._check_can_release(asked)
         plan = self.budget.plan
         if plan is None:
-            plan = self.budget.make_plan(self.geometry, rounds=self.rounds, sampled=sampled)
-            log_summary(self.settings, plan)
-        request = self.budget.spend_round(plan)
-        if self._first_round and self._latest is None:
-            self.keep(model, {})  # so that a run killed in its first round resumes from this model
-        self.model, self._open, self._first_round = model, (request, frozenset(nodes)), False
+            plan = make_plan(
+                self.options,
+                self.geometry,
+                rounds=self.rounds,
+                sizes=asked.values(),
+                min_cohort=needed,
+                offer=offer,
+            )
+            log_summary(self.options, plan, sealed=self.sealed, sizes=asked.values())
+        request = self._ask(plan, self.budget.spend_round(plan, asked), asked)
+        self.models.send(model)
+        self.under_way = self._just_trained = True
         return request
+
+    @property
+    def evaluation_is_due(self) -> bool:
+        """At most once after a training round, whoever runs the loop."""
+        due = self.budget.spending.rounds_spent % self.options.evaluate_every == 0
+        possible = bool(self.options.evaluate_metrics) and not self._evaluation_stopped
+        return possible and due and self._just_trained and not self.has_open_round
+
+    def open_evaluation(self, asked: Sizes) -> Request | None:
+        """Spend the evaluation that is due, unless it could release nothing."""
+        plan, self._just_trained = self.budget.plan, False
+        if plan is None:
+            return None
+        try:
+            self._check_can_release(asked)
+        except Hopeless as cause:
+            logger.warning("This evaluation is skipped, since %s.", cause)
+            return None
+        return self._ask(plan, self.budget.spend_evaluation(plan, asked), asked)
 
     def close_round(self, replies: Iterable[Reply]) -> Outcome:
         """Release the open round, once: two releases could be subtracted from each other."""
         if self._open is None:
             raise RuntimeError("no round is open; each round is aggregated once")
-        (request, asked), self._open = self._open, None
-        plan, server_round = request.plan, request.server_round
-        pool: LocalPool | SealedPool = (
-            SealedPool(plan, server_round, self._shuffler, census=None)
-            if self._shuffler
-            else LocalPool(plan, server_round, block_size=self.settings.block_size, census=None)
-        )
-        screening = screen(replies, asked, pool.add)
-        shuffled = pool.shuffle()
+        opened, self._open = self._open, None
+        request = opened.request
+        plan, number, norm = request.plan, request.server_round, request.clipping_norm
+        screening = screen(replies, opened.asked, opened.pool.add)
+        shuffled = opened.pool.shuffle()
         for reason, count in shuffled.dropped.items():
             screening.drop("malformed", f"the shuffler found them {reason!r:.100}", count)
         screening.log()
-        cohort, average = shuffled.cohort, None
-        if shuffled.histogram is not None and cohort >= plan.min_cohort:
-            update = decode(shuffled.histogram, plan, server_round)
-            average = moved(self.model, update, plan.geometry.layout)
-        else:
-            cause = (
-                shuffled.failure or f"{cohort} valid clients, and min_cohort is {plan.min_cohort}"
+        if shuffled.cohort < plan.min_cohort:
+            shuffled = dataclasses.replace(shuffled, histogram=None)
+        histogram, empty = shuffled.histogram, self._empty[request.evaluates]
+        estimates = {} if histogram is None else decode_side(histogram, plan, number)
+        metrics = round_metrics(plan, number, self.budget.spending, screening, shuffled, estimates)
+        if norm is not None:
+            metrics["clipping_norm"] = norm
+        if not request.evaluates:
+            noise = 0.0 if histogram is None else predicted_noise(plan, histogram.clients, norm)
+            metrics["predicted_noise"] = noise
+        if histogram is None:
+            cause = shuffled.failure or (
+                f"{shuffled.cohort} valid clients, and min_cohort is {plan.min_cohort}"
             )
-            logger.warning(
-                "Round %d releases nothing and keeps the model: %s.", server_round, cause
+            self._released_nothing(
+                request, cause, empty.verdict(plan, opened.asked, screening, shuffled)
             )
-        metrics = {
-            "cohort": cohort,
-            "released": int(average is not None),
-            "epsilon": plan.epsilon(rounds=server_round),
-            "local_epsilon": plan.epsilon(rounds=server_round, among=1),
-            "delta": plan.delta,
-            "predicted_noise": 0.0 if average is None else predicted_noise(plan, cohort),
-            "upload_bytes": shuffled.upload_bytes,
-            "gamma": plan.gamma,
-            "k": plan.k,
-            "t": plan.t,
-            **{f"dropped_{kind}": screening.dropped[kind] for kind in KINDS},
-        }
-        return Outcome(average, metrics)
+            return Outcome(None, metrics)
+        empty.in_a_row = 0
+        if FAILED in estimates:
+            self._failures[request.evaluates].note(estimates[FAILED])
+        if request.evaluates:
+            return Outcome(None, metrics)
+        if norm is not None:
+            clipped, stderr = estimates[CLIPPED]
+            quantile = self.options.clipping_quantile
+            self.budget.set_clipping_norm(
+                next_clipping_norm(norm, clipped=clipped, stderr=stderr, quantile=quantile)
+            )
+        update = decode(histogram, plan, number, clipping_norm=norm)
+        return Outcome(moved(self.models.current, update, plan.geometry.layout), metrics)
 
-    def advance(self, values: dict[str, AnyArray], optimizer: Groups) -> ArrayRecord:
-        """Give the aggregated arrays these values, and `keep` the model that results."""
-        self.keep(with_values(self.model, values, self._variances), optimizer)
-        return self.model
+    def _released_nothing(self, request: Request, cause: str, verdict: str | None) -> None:
+        if request.evaluates:
+            logger.warning("The evaluation releases nothing: %s.", cause)
+            if verdict:
+                self._evaluation_stopped = True
+                logger.error("Training goes on without evaluation, since %s.", verdict)
+            return
+        logger.warning(
+            "Round %d releases nothing and keeps the model: %s.", request.server_round, cause
+        )
+        if verdict:
+            self.stop(Hopeless(verdict))
 
-    def keep(self, model: ArrayRecord, optimizer: Groups) -> None:
-        """Make `model` the one that a later `begin` continues from."""
-        self.model = self._latest = model
-        if self._checkpoint:
-            groups = {_MODEL: views(model), **optimizer}
-            self._checkpoint.write_arrays(groups, state=self.budget.state_dict())
+    def _offer(self) -> Offer | None:
+        try:
+            return self._shuffler.greet() if self._shuffler else None
+        except ShufflerError as error:
+            raise Hopeless(str(error)) from error
 
-    def saved_model(self) -> ArrayRecord | None:
-        """The latest model, for a caller that has no initial one to `begin` with."""
-        self.budget.restore()
-        saved = self._saved()
-        return _record(saved[_MODEL]) if _MODEL in saved else self._latest
+    def _check_can_release(self, asked: Sizes) -> tuple[Offer | None, int]:
+        """Returns what the shuffler offers, and the cohort needed."""
+        cohort, needed = self.cohort_of(asked.values()), self.cohort_needed(asked.values())
+        if cohort < needed:
+            who = "people outside the largest site" if self.options.sites else "clients"
+            unused = " with rounds left" if self.options.max_rounds_per_client else ""
+            raise Hopeless(
+                f"min_cohort is {needed:,} but only {cohort:,} {who} were sampled, so no round "
+                f"could release anything. Connect more nodes{unused} and wait for them with "
+                "min_available_nodes, sample a larger fraction, or start a run with a lower "
+                "min_cohort"
+            )
+        offer = self._offer()
+        if offer is not None and self.budget.plan is not None:
+            check_offer(offer, self.budget.plan)
+        return offer, needed
 
-    def _saved(self) -> dict[str, dict[str, AnyArray]]:
-        plan = self.budget.plan
-        return self._checkpoint.read_arrays(plan.id) if self._checkpoint and plan else {}
-
-
-def _record(arrays: dict[str, AnyArray]) -> ArrayRecord:
-    return ArrayRecord({key: Array(array) for key, array in arrays.items()})
-
-
-def _shapes(model: ArrayRecord) -> dict[str, tuple[int, ...]]:
-    return {key: array.shape for key, array in views(model).items()}
+    def _ask(self, plan: Plan, number: int, asked: Sizes) -> Request:
+        census = asked if plan.sites else None
+        pool: LocalPool | SealedPool = (
+            SealedPool(plan, number, self._shuffler, census=census)
+            if self._shuffler
+            else LocalPool(plan, number, block_size=self.options.block_size, census=census)
+        )
+        norm = self.budget.spending.clipping_norm or plan.geometry.clipping_norm
+        request = Request(plan, number, None, norm if plan.adapts_norm else None, pool.server_key)
+        self._open = _OpenRound(request, asked, pool)
+        return request

@@ -1,12 +1,20 @@
-"""Run Flower's own loop over the rounds that a run has left."""
+"""The loop over a run's rounds: Flower's own, or one that a subclass wrote."""
 
-from collections.abc import Callable, Iterable
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.serverapp.strategy import Result, Strategy
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
+_NOTED = "_notes_its_arguments"
+
+
+class _Stopped(Exception):
+    """Leaves Flower's loop early."""
 
 
 def run_rounds(
@@ -14,17 +22,29 @@ def run_rounds(
     *,
     earlier: int,
     on_model: Callable[[ArrayRecord], None],
+    stopped: Callable[[], bool],
     evaluate_fn: Evaluate | None,
     **arguments: Any,
 ) -> Result:
     """Flower counts from 1 at each start. Hooks and results count on from the `earlier` rounds."""
+    result = Result()
+
+    def noted(
+        history: dict[int, MetricRecord], number: int, metrics: MetricRecord | None
+    ) -> MetricRecord | None:
+        if metrics is not None:
+            history[earlier + number] = metrics
+        return metrics
 
     class Continued(Strategy):
         def summary(self) -> None:
             strategy.summary()
 
         def configure_train(self, server_round: int, *rest: Any, **_: Any) -> Iterable[Message]:
-            return strategy.configure_train(earlier + server_round, *rest)
+            messages = [] if stopped() else strategy.configure_train(earlier + server_round, *rest)
+            if stopped():
+                raise _Stopped
+            return messages
 
         def aggregate_train(
             self, server_round: int, replies: Iterable[Message]
@@ -32,7 +52,7 @@ def run_rounds(
             arrays, metrics = strategy.aggregate_train(earlier + server_round, replies)
             if arrays is not None:
                 on_model(arrays)
-            return arrays, metrics
+            return arrays, noted(result.train_metrics_clientapp, server_round, metrics)
 
         def configure_evaluate(self, server_round: int, *rest: Any, **_: Any) -> Iterable[Message]:
             return strategy.configure_evaluate(earlier + server_round, *rest)
@@ -40,14 +60,35 @@ def run_rounds(
         def aggregate_evaluate(
             self, server_round: int, replies: Iterable[Message]
         ) -> MetricRecord | None:
-            return strategy.aggregate_evaluate(earlier + server_round, replies)
+            metrics = strategy.aggregate_evaluate(earlier + server_round, replies)
+            return noted(result.evaluate_metrics_clientapp, server_round, metrics)
+
+    def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord | None:
+        metrics = evaluate_fn(earlier + number, arrays) if evaluate_fn else None
+        return noted(result.evaluate_metrics_serverapp, number, metrics)
 
     Continued.__name__ = type(strategy).__name__  # Flower logs it
-    result = Continued().start(
-        evaluate_fn=evaluate_fn and (lambda number, arrays: evaluate_fn(earlier + number, arrays)),
-        **arguments,
-    )
-    for name, history in list(vars(result).items()):
-        if isinstance(history, dict):
-            setattr(result, name, {earlier + number: each for number, each in history.items()})
+    with suppress(_Stopped):
+        Continued().start(evaluate_fn=evaluate_fn and evaluate, **arguments)
     return result
+
+
+def noting_arguments(
+    start: Callable[..., Any], note: Callable[[Any, Mapping[str, Any]], None]
+) -> Callable[..., Any]:
+    """Wrap a subclass's own `start`, so that `note` first gets its strategy and its arguments."""
+    if id(getattr(start, _NOTED, None)) == id(start):  # a decorator would have copied the mark
+        return start
+
+    @functools.wraps(start)
+    def wrapped(strategy: Any, /, *positional: Any, **named: Any) -> Any:
+        arguments = dict(named)
+        with suppress(TypeError):  # the call below says what is wrong
+            bound = inspect.signature(start).bind(strategy, *positional, **named)
+            bound.apply_defaults()
+            arguments |= bound.arguments
+        note(strategy, arguments)
+        return start(strategy, *positional, **named)
+
+    setattr(wrapped, _NOTED, wrapped)
+    return wrapped

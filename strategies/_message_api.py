@@ -1,9 +1,11 @@
 """A private run as a strategy of Flower's Message API."""
 
 import dataclasses
-import math
+import functools
+import inspect
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
@@ -12,29 +14,59 @@ from flwr.serverapp.strategy import FedAvg, Result, Strategy
 from shuffle_fl import _flower
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
-from shuffle_fl.simulation import LocalGrid
 
 from ._arguments import PrivateStrategy
 from ._checkpoint import Groups
-from ._loop import Evaluate, run_rounds
-from ._nodes import wait_for_nodes
+from ._grid_nodes import GridNodes, asking_only
+from ._loop import Evaluate, noting_arguments, run_rounds
+from ._plain_evaluation import PlainEvaluation, warn_about_evaluation
 from ._replies import Reply
-from ._summary import log_summary, warn_about_evaluation
+from ._stopping import Hopeless
+from ._summary import log_summary
+
+_FLOWERS_NUM_ROUNDS = 3
 
 
-class PrivateRounds(PrivateStrategy, Strategy):
+class MessageStrategy(PrivateStrategy, Strategy):
     """Subclasses say how nodes are sampled, and what becomes of the private average."""
+
+    _nodes: GridNodes | None = None
+    """Set once the run has begun."""
+    _own_loop: Mapping[str, Any] = {}
+    """The arguments of a subclass's own `start`."""
+    _outdated: ArrayRecord | None = None
+    """What a loop that we cannot see began with, if the run had a later model."""
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        if cls.start is not MessageStrategy.start and inspect.isfunction(cls.start):
+            cls.start = noting_arguments(cls.start, MessageStrategy._note_own_loop)  # type: ignore[method-assign]
 
     @property
     @abstractmethod
     def _sampler(self) -> FedAvg:
         """The strategy whose settings decide how many nodes are needed."""
 
+    @property
+    @abstractmethod
+    def _evaluates_plainly(self) -> bool:
+        """Whether Flower's own client-side evaluation is on."""
+
     @abstractmethod
     def _train_messages(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> list[Message]:
+    ) -> Iterable[Message]:
         """The messages that an ordinary strategy would send."""
+
+    @abstractmethod
+    def _evaluate_messages(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """The same, to evaluate."""
+
+    @abstractmethod
+    def _plain_metrics(self, server_round: int, replies: list[Message]) -> MetricRecord | None:
+        """What an ordinary strategy makes of evaluation replies."""
 
     def _step(
         self, server_round: int, average: dict[str, AnyArray]
@@ -52,7 +84,7 @@ class PrivateRounds(PrivateStrategy, Strategy):
         self,
         grid: Grid,
         initial_arrays: ArrayRecord,
-        num_rounds: int = 3,
+        num_rounds: int | None = None,
         timeout: float = 3600,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
@@ -60,94 +92,157 @@ class PrivateRounds(PrivateStrategy, Strategy):
     ) -> Result:
         """Run Flower's loop, with the budget spread over `num_rounds`.
 
-        `num_rounds` is the run's total. A run that has begun, here or in the checkpoint, goes on
-        from its latest model for the rounds it has left. The result always holds a model.
+        `num_rounds` is the run's total: by default the constructor's, or else 3. A run that has
+        begun, here or in the checkpoint, goes on from its latest model for the rounds it has left.
+        The result always holds a model.
+
+        If no round could release anything, this raises ValueError before the first. Later it logs
+        the cause and returns early, with the rest of the budget.
         """
         run = self._run
-        self._load_optimizer_state(run.begin(initial_arrays, num_rounds))
+        if num_rounds is None:
+            num_rounds = self._num_rounds or _FLOWERS_NUM_ROUNDS
+        if self._num_rounds not in (None, num_rounds):
+            raise ValueError(
+                f"num_rounds is {num_rounds} here, but the strategy has {self._num_rounds}"
+            )
+        self._begin(initial_arrays, num_rounds, timeout)
         if run.budget.exhausted:
             logger.warning("The privacy budget is spent, so the last model is returned as it is.")
-            return Result(arrays=run.model)
-        self._wait_for_nodes(grid, timeout)
-        earlier = run.budget.rounds_spent
-        if earlier:
-            logger.info("Resuming after round %d of %d.", earlier, run.rounds)
+            return Result(arrays=run.models.current)
+        earlier = run.budget.spending.rounds_spent
         result = run_rounds(
             self,
             earlier=earlier,
             on_model=self._keep_if_changed,
+            stopped=lambda: run.stopped,
             grid=grid,
-            initial_arrays=run.model,
+            initial_arrays=run.models.current,
             num_rounds=run.rounds - earlier,
             timeout=timeout,
             train_config=ConfigRecord(dict(train_config or {})),  # strategies write into it
             evaluate_config=evaluate_config,
             evaluate_fn=evaluate_fn,
         )
-        result.arrays = run.model
+        result.arrays = run.models.current
         return result
-
-    def _keep_if_changed(self, arrays: ArrayRecord) -> None:
-        """A subclass's `aggregate_train` may return another model than ours did."""
-        if arrays is not self._run.model:
-            self._run.keep(arrays, self._optimizer_state())
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample nodes, record the round as spent, and add the plan to each message."""
-        if not self._run.rounds:
-            raise RuntimeError(
-                "rounds must run through start(), or super().start() in a subclass: "
-                "it spreads the budget over num_rounds"
-            )
-        if self._run.budget.exhausted:
+        run, nodes = self._run, self._nodes or self._begin_own_loop(arrays)
+        if run.finished:
             return []
-        messages = self._train_messages(server_round, arrays, config, grid)
-        nodes = [message.metadata.dst_node_id for message in messages]
-        request = self._run.open_round(arrays, nodes)
+        arrays = run.models.current if arrays is self._outdated else arrays
+        try:
+            with asking_only(nodes.to_train(grid), grid, self._sampler) as chosen:
+                messages = list(self._train_messages(server_round, arrays, config, chosen))
+            return self._planned(messages, run.open_round(arrays, nodes.sizes_in(messages)))
+        except Hopeless as cause:
+            run.stop(cause)
+            return []
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Shuffle the valid reports, and apply their mean if the cohort is large enough."""
+        run, replies = self._run, list(replies)
+        latest = None if self._outdated is None else run.models.current
+        if not replies and not run.has_open_round:  # the run is over, so none were asked
+            return latest, None
+        outcome = run.close_round(_read(replies))
+        if outcome.average is None:
+            return latest, MetricRecord(dict(outcome.metrics))
+        values, metrics = self._step(server_round, outcome.average)
+        model = run.models.advance(values, self._optimizer_state())
+        return model, MetricRecord({**metrics, **outcome.metrics})
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Ask for `evaluate_metrics` when they are due, and spend that evaluation."""
+        run, nodes = self._run, self._nodes
+        if run.stopped:
+            return []
+        if not run.options.evaluate_metrics:
+            if self._plain.given_up or not self._evaluates_plainly:
+                return []
+            plain = self._evaluate_messages(server_round, arrays, config, grid)
+            return [m for m in plain if m.metadata.dst_node_id not in self._plain.refusing]
+        if nodes is None or not run.evaluation_is_due:
+            return []
+        with asking_only(nodes.to_evaluate(grid), grid, self._sampler) as chosen:
+            messages = list(self._evaluate_messages(server_round, arrays, config, chosen))
+        request = run.open_evaluation(nodes.sizes_in(messages))
+        return [] if request is None else self._planned(messages, request)
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """Return each of `evaluate_metrics` with its standard error."""
+        run, replies = self._run, list(replies)
+        if run.options.evaluate_metrics:
+            if not replies and not run.has_open_round:
+                return None
+            return MetricRecord(dict(run.close_round(_read(replies)).metrics))
+        self._plain.note(list(_read(replies)))
+        kept = [r for r in replies if r.metadata.src_node_id not in self._plain.refusing]
+        return self._plain_metrics(server_round, kept) if kept else None
+
+    @functools.cached_property
+    def _plain(self) -> PlainEvaluation:
+        return PlainEvaluation()
+
+    def _begin(self, initial: ArrayRecord, rounds: int, timeout: float | None) -> GridNodes:
+        run = self._run
+        nodes = GridNodes(run, self._sampler, timeout=timeout, patience=self._node_timeout)
+        self._load_optimizer_state(run.begin(initial, rounds))
+        self._nodes, self._outdated = nodes, None
+        if (spent := run.budget.spending.rounds_spent) and not run.budget.exhausted:
+            logger.info("Resuming after round %d of %d.", spent, run.rounds)
+        return nodes
+
+    def _note_own_loop(self, arguments: Mapping[str, Any]) -> None:
+        self._own_loop, self._nodes = arguments, None
+
+    def _begin_own_loop(self, arrays: ArrayRecord) -> GridNodes:
+        rounds = self._num_rounds or self._own_loop.get("num_rounds")
+        if rounds is None:
+            raise RuntimeError(
+                "the budget is spread over num_rounds, which this loop does not show: call "
+                "start(), or give the strategy num_rounds="
+            )
+        nodes = self._begin(arrays, rounds, self._own_loop.get("timeout"))
+        self._outdated = None if self._run.models.current is arrays else arrays
+        return nodes
+
+    def _planned(self, messages: list[Message], request: _flower.Request) -> list[Message]:
         request = dataclasses.replace(request, record_name=self._sampler.arrayrecord_key)
         record = ConfigRecord(dict(request.as_config()))
         for message in messages:
             message.content[_flower.RECORD] = record
         return messages
 
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Shuffle the valid reports, and apply their mean if the cohort is large enough."""
-        replies = list(replies)
-        if not replies and not self._run.has_open_round:  # the budget is spent, so none were asked
-            return None, None
-        outcome = self._run.close_round(_read(replies))
-        if outcome.average is None:
-            return None, MetricRecord(dict(outcome.metrics))
-        values, metrics = self._step(server_round, outcome.average)
-        model = self._run.advance(values, self._optimizer_state())
-        return model, MetricRecord({**metrics, **outcome.metrics})
+    def _keep_if_changed(self, arrays: ArrayRecord) -> None:
+        """A subclass's `aggregate_train` may return another model than ours did."""
+        if arrays is not self._run.models.current:
+            self._run.models.keep(arrays, self._optimizer_state())
 
-    def _log_privacy(self, *, evaluates: bool) -> None:
-        log_summary(self._run.settings, self._run.budget.plan)
-        if evaluates:
+    def _log_privacy(self) -> None:
+        run = self._run
+        sizes = run.budget.spending.census.values()
+        log_summary(run.options, run.budget.plan, sealed=run.sealed, sizes=sizes)
+        if self._evaluates_plainly and not run.options.evaluate_metrics:
             warn_about_evaluation()
-
-    def _wait_for_nodes(self, grid: Grid, timeout: float | None) -> None:
-        sampler, run = self._sampler, self._run
-        if not 0 < sampler.fraction_train <= 1:
-            raise ValueError(f"fraction_train must be in (0, 1], not {sampler.fraction_train!r}")
-        cohort = run.budget.cohort_needed(sampled=0)
-        wait_for_nodes(
-            lambda: len(list(grid.get_node_ids())),
-            required=max(sampler.min_available_nodes, sampler.min_train_nodes),
-            wanted=math.ceil(cohort / run.settings.block_size),
-            timeout=0 if isinstance(grid, LocalGrid) else timeout or math.inf,
-        )
 
 
 def _read(replies: Iterable[Message]) -> Iterator[Reply]:
     for reply in replies:
         node = reply.metadata.src_node_id
-        if reply.has_error():
-            yield Reply(node, error=str(reply.error.reason))
-        else:
+        if not reply.has_error():
             yield Reply(node, *_flower.read_reply(reply.content))
+        elif node == _flower.SUPERLINK:  # it answers in its own name for a node that is offline
+            yield Reply(None, error=str(reply.error.reason), offline=True)
+        else:
+            yield Reply(node, error=str(reply.error.reason))

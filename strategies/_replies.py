@@ -7,28 +7,34 @@ from typing import NamedTuple
 
 from flwr.serverapp.exception import InconsistentMessageReplies
 
+from shuffle_fl._client.refusals import BEFORE_THE_APP
 from shuffle_fl._util.log import logger
 
 KINDS = ("error", "plain", "malformed", "duplicate", "missing")
 _MISSING_MOD = "Add the mod on the clients: ClientApp(mods=[ShuffleMod()]), from shuffle_fl.mod."
 _LOGGED_REASONS = 5
-_REASON_LENGTH = 300
+REASON_LENGTH = 300
 
 
 class Reply(NamedTuple):
     """A reply from either of Flower's APIs."""
 
     node: Hashable
-    """None for an error that the older API does not attribute."""
+    """None for an error that the older API or the SuperLink does not attribute."""
     payload: object = None
     has_arrays: bool = False
     error: str | None = None
+    offline: bool = False
 
 
 @dataclass
 class Screening:
     dropped: Counter[str] = field(default_factory=Counter)
     reasons: Counter[str] = field(default_factory=Counter)
+    unfit: list[Hashable] = field(default_factory=list)
+    """Nodes whose refusal or invalid reply another round would only repeat."""
+    failed_nodes: int = 0
+    """Those that answered with an error themselves."""
 
     def drop(self, kind: str, reason: str, count: int = 1) -> None:
         if count:
@@ -50,25 +56,30 @@ def screen(
     heard: set[Hashable] = set()
     counted: set[Hashable] = set()
     unattributed = 0
-    for node, payload, has_arrays, error in replies:
+    for node, payload, has_arrays, error, offline in replies:
         heard.add(node)
         unattributed += node is None
         if error is not None:
-            result.drop("error", f"the error {error[:_REASON_LENGTH]!r}")
+            result.drop("error", f"the error {error[:REASON_LENGTH]!r}")
+            result.failed_nodes += not offline
+            result.unfit += [node] if any(text in error for text in BEFORE_THE_APP) else []
         elif node not in asked:
             result.drop("malformed", "from a node that was not asked")
         elif node in counted:
             result.drop("duplicate", "a second reply from one node")
         elif has_arrays and payload is None:
             result.drop("plain", f"a plain update, which is not private. {_MISSING_MOD}")
+            result.unfit.append(node)
         elif has_arrays:
             result.drop("malformed", "holding arrays beside its reports")
+            result.unfit.append(node)
         else:
             try:
                 accept(node, payload)
                 counted.add(node)
             except ValueError as problem:
                 result.drop("malformed", str(problem))
+                result.unfit.append(node)
     silent = sum(node not in heard for node in asked) - unattributed
     result.drop("missing", "they never came", max(silent, 0))
     if result.dropped["plain"] and not counted:

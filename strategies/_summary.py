@@ -1,58 +1,119 @@
 """Tell the user what a plan guarantees, against whom, and whether it can learn anything."""
 
+import dataclasses
 import math
+from collections.abc import Collection, Iterator
 
+from shuffle_fl._core.cohort import cohort_against_two
 from shuffle_fl._protocol.analyzer import predicted_mse
 from shuffle_fl._protocol.plan import Plan
-from shuffle_fl._protocol.wire import upload_bytes
+from shuffle_fl._protocol.wire import reports_bytes
+from shuffle_fl._tuning.options import Options
+from shuffle_fl._util.checks import MAX_REPORTS
 from shuffle_fl._util.log import logger
 from shuffle_fl._util.text import rounded_up
 
-from ._settings import Settings
+_FEW_NODES = 200
 
 
-def predicted_noise(plan: Plan, cohort: int) -> float:
+def predicted_noise(plan: Plan, clients: int, clipping_norm: float | None = None) -> float:
     """The root of the expected squared l2 error in one round's mean update, at worst."""
-    mse = predicted_mse(plan, cohort)
-    return math.sqrt(mse)
+    return math.sqrt(predicted_mse(plan, clients, clipping_norm=clipping_norm))
 
 
-def log_summary(settings: Settings, plan: Plan | None) -> None:
-    logger.info("\t├──> Privacy for the whole run, at delta %s:", settings.delta)
-    logger.info("\t│\t├── Against whoever sees the model: epsilon %s", settings.epsilon)
-    if settings.separate_shuffler:
-        logger.info("\t│\t├── Against this server: the same, unless it colludes with the shuffler")
-        logger.info("\t│\t│   or, if that keeps no roster, forges clients")
-    logger.info(
-        "\t│\t├── Against %s, which sees each client's reports: local epsilon %s",
-        "the shuffler" if settings.separate_shuffler else "this server",
-        rounded_up(plan.epsilon(among=1)) if plan else "(known once nodes are sampled)",
+def log_summary(
+    options: Options, plan: Plan | None, *, sealed: bool, sizes: Collection[int]
+) -> None:
+    """`sizes` are the clients that each node answers for, where they are known."""
+    whom = "each person" if options.sites else "each client"
+    _log_branch(
+        f"Privacy of {whom} for the whole run, at delta {options.delta}:",
+        list(_guarantees(options, plan, sealed, sizes if options.sites else ())),
     )
-    cohort = plan.min_cohort if plan else "min_cohort"
-    logger.info("\t│\t└── All but the local epsilon assume %s honest clients a round", cohort)
     if plan is None:
         return
-    geometry = plan.geometry
-    ratio = predicted_noise(plan, plan.min_cohort) / geometry.radius
-    logger.info("\t├──> Plan %s, for %d rounds:", plan.id, plan.rounds)
-    logger.info("\t│\t├── gamma %.4g | k %d | t %d", plan.gamma, plan.k, plan.t)
-    logger.info("\t│\t├── %d parameters, %d numbers kept", geometry.d, geometry.kept)
-    logger.info("\t│\t├── Upload: %d bytes a client and round", upload_bytes(plan))
-    logger.info("\t│\t└── Predicted noise: %.3g times the largest update", ratio)
+    clients = max(sum(sizes), plan.min_cohort) if plan.sites else plan.min_cohort
+    ratio = predicted_noise(plan, clients) / plan.geometry.radius
+    upload = reports_bytes(plan, max(sizes, default=1) if plan.sites else 1)
+    _log_branch(
+        f"Plan {plan.id}, for {plan.rounds} rounds:",
+        [
+            f"gamma {plan.gamma:.4g} | k {plan.k} | t {plan.t} | spread {plan.spread}",
+            f"Quantizer: peak, with {plan.peak.rotations} rotations"
+            if plan.peak
+            else "Quantizer: round",
+            f"{plan.geometry.d} parameters, {plan.geometry.kept} numbers kept",
+            f"Upload: {upload} bytes a {'site' if plan.sites else 'client'} and round",
+            f"Predicted noise: {ratio:.3g} times the largest update",
+        ],
+    )
     if ratio > 1:
+        _warn_of_noise(options, plan, ratio)
+    if plan.max_rounds_per_client:
         logger.warning(
-            "The noise will swamp the update: with %d clients it is %.3g times the largest update "
-            "that clipping allows. Use more clients (a simulation can host thousands with "
-            "LocalGrid and block_size=), %sfewer parameters (trainable= or m=), fewer rounds or a "
-            "larger epsilon.",
-            plan.min_cohort,
-            ratio,
-            "" if settings.t == "auto" else 't="auto", ',
+            "max_rounds_per_client counts by node id, which can change when a node reconnects. "
+            "Only a client's ledger file then holds it to %d rounds; without one its epsilon "
+            "could reach %s.",
+            plan.max_rounds_per_client,
+            rounded_up(_epsilon_in_every_round(plan)),
         )
 
 
-def warn_about_evaluation() -> None:
+def _guarantees(
+    options: Options, plan: Plan | None, sealed: bool, sites: Collection[int]
+) -> Iterator[str]:
+    yield f"Against whoever sees the model: epsilon {options.epsilon}"
+    if options.sites:
+        yield f"Against another site: epsilon {options.epsilon}"
+    if plan and len(sites) > 2:
+        against_two = plan.epsilon(among=cohort_against_two(plan.min_cohort, sites))
+        yield f"Against two sites together: epsilon {rounded_up(against_two)}"
+    if sealed:
+        yield (
+            f"Against this server: epsilon {options.epsilon}, unless it colludes with the shuffler "
+            "or, if that keeps no roster, forges clients"
+        )
+    local = "(known once nodes are sampled)"
+    if plan:
+        local = rounded_up(plan.epsilon(among=min(sites, default=1)))
+    if plan and plan.blind:
+        yield f"The shuffler is blind ({plan.blind}), and sees no reports"
+        yield f"Against both together, or a shuffler that tampers: local epsilon {local}"
+    elif sealed and plan is None and options.blind is not False:
+        yield f"Against the shuffler and this server together: local epsilon {local}"
+    else:
+        seen = "each site's pooled reports" if options.sites else "each client's reports"
+        party = "the shuffler" if sealed else "this server"
+        yield f"Against {party}, which sees {seen}: local epsilon {local}"
+    cohort = plan.min_cohort if plan else "min_cohort"
+    honest = "people outside the largest site" if options.sites else "honest clients"
+    yield f"All but the local epsilon assume {cohort} {honest} a round"
+
+
+def _epsilon_in_every_round(plan: Plan) -> float:
+    if plan.t * plan.rounds + plan.reports(rounds=0) > MAX_REPORTS:
+        return math.inf
+    return dataclasses.replace(plan, max_rounds_per_client=None).epsilon()
+
+
+def _warn_of_noise(options: Options, plan: Plan, ratio: float) -> None:
+    few_nodes = not options.sites and plan.min_cohort < _FEW_NODES
     logger.warning(
-        "Client-side evaluation sends exact metrics, which no epsilon here covers. "
-        'Clients refuse it unless they use ShuffleMod(allow="evaluate").'
+        "The noise will swamp the update: with %d clients it is %.3g times the largest update "
+        "that clipping allows. Use more clients (a simulation can host thousands with "
+        "LocalGrid and block_size=), %sfewer parameters (trainable= or m=), fewer rounds or a "
+        "larger epsilon.%s",
+        plan.min_cohort,
+        ratio,
+        "" if options.t == "auto" else 't="auto", ',
+        " If each node holds many people's records, as a hospital does, protect the people and not "
+        "the nodes, with sites=True: see docs/sites.md."
+        if few_nodes
+        else "",
     )
+
+
+def _log_branch(title: str, lines: list[str]) -> None:
+    logger.info("\t├──> %s", title)
+    for number, line in enumerate(lines, 1):
+        logger.info("\t│\t%s── %s", "└" if number == len(lines) else "├", line)

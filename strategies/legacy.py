@@ -1,30 +1,30 @@
 """The strategy for Flower's older API: `flwr.server.strategy` and `NumPyClient`."""
 
-import math
-from typing import Any
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, TypeVar
 
 from flwr.app import ArrayRecord
-from flwr.common import FitIns, FitRes, Parameters, Scalar
-from flwr.compat.common.recorddict_compat import (
-    arrayrecord_to_parameters,
-    parameters_to_arrayrecord,
-)
-from flwr.server.client_manager import ClientManager
+from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar
+from flwr.server.client_manager import ClientManager, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
-from shuffle_fl._flower import REPORTS
+from shuffle_fl._flower import REPORTS, Request, legacy_parameters, legacy_record
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.log import logger
 
 from ._arguments import PrivateStrategy
-from ._nodes import wait_for_nodes
+from ._nodes import Demand, Nodes
+from ._plain_evaluation import PlainEvaluation, warn_about_evaluation
 from ._replies import Reply
-from ._summary import log_summary, warn_about_evaluation
+from ._stopping import Hopeless
+from ._summary import log_summary
 
 __all__ = ["ShuffleFedAvg"]
 
-_WAIT_SECONDS = 86_400  # as long as Flower's own client manager waits
+_Ins = TypeVar("_Ins", FitIns, EvaluateIns)
+_Answer = tuple[ClientProxy, FitRes | EvaluateRes]
 
 
 class ShuffleFedAvg(PrivateStrategy, FedAvg):
@@ -32,6 +32,9 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
 
     The guarantee and the privacy arguments are those of `shuffle_fl.strategies.ShuffleFedAvg`.
     This API has no array names, so `trainable` takes positions as text: ``["0", "1"]``.
+
+    A resumed run's round numbers go on in `evaluate_fn` and the config functions. Flower's
+    `History` is made outside the strategy, and counts from the start each time.
 
     Parameters
     ----------
@@ -45,13 +48,12 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
         *,
         epsilon: float,
         delta: float,
-        clipping_norm: float,
+        clipping_norm: float | Literal["auto"],
         num_rounds: int,
         fraction_evaluate: float = 0.0,
         **arguments: Any,
     ) -> None:
-        self._num_rounds = check.whole("num_rounds", num_rounds, most=check.MAX_REPORTS)
-        self._begun = False
+        self._rounds = check.whole("num_rounds", num_rounds, most=check.MAX_REPORTS)
         super().__init__(
             epsilon=epsilon,
             delta=delta,
@@ -59,14 +61,21 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
             fraction_evaluate=fraction_evaluate,
             **arguments,
         )
+        if self._run.options.sites:
+            raise ValueError(
+                "sites=True needs the Message API's shuffle_fl.strategies.ShuffleFedAvg"
+            )
+        self._begun, self._earlier = False, 0
+        self._nodes, self._plain = Nodes(self._run, self._node_timeout), PlainEvaluation()
 
     def __repr__(self) -> str:
-        return f"ShuffleFedAvg(epsilon={self._run.settings.epsilon}, rounds={self._num_rounds})"
+        return f"ShuffleFedAvg(epsilon={self._run.options.epsilon}, rounds={self._rounds})"
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Return the run's latest model if it has begun, and otherwise `initial_parameters`."""
         initial = super().initialize_parameters(client_manager)
-        model = self._run.saved_model() if initial is None else _record(initial)
+        model = self._run.models.latest() if initial is None else _record(initial)
+        self._earlier = self._run.budget.latest().rounds_spent
         if model is None:
             logger.warning(
                 "Pass initial_parameters: clients refuse to send theirs, unless they use "
@@ -74,7 +83,13 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
             )
             return None
         self._begin(model)
-        return _parameters(self._run.model)
+        return legacy_parameters(self._run.models.current)
+
+    def evaluate(
+        self, server_round: int, parameters: Parameters
+    ) -> tuple[float, dict[str, Scalar]] | None:
+        """Call `evaluate_fn`, with the rounds counted from the run's first start."""
+        return super().evaluate(self._earlier + server_round, parameters)
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -85,22 +100,19 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
             self._begin(model)
         if run.budget.exhausted:
             logger.warning("The privacy budget is spent, so no client is asked.")
+        if run.finished:
             return []
-        if server_round == 1:
-            wait_for_nodes(
-                client_manager.num_available,
-                required=max(self.min_available_clients, self.min_fit_clients),
-                wanted=math.ceil(run.budget.cohort_needed(sampled=0) / run.settings.block_size),
-                timeout=_WAIT_SECONDS,
-            )
-        number = run.budget.rounds_spent + 1
-        asked = super().configure_fit(number, _parameters(model), client_manager)
-        if not asked:
+        demand = Demand(self.fraction_fit, self.min_fit_clients, self.min_available_clients)
+        try:
+            chosen = self._nodes.to_train(lambda: list(client_manager.all()), demand)
+            sampler, manager = self._asking_only(chosen, client_manager)
+            number = run.budget.spending.rounds_spent + 1
+            asked = FedAvg.configure_fit(sampler, number, legacy_parameters(model), manager)
+            sizes = self._nodes.sizes([client.cid for client, _ in asked])
+            return _planned(asked, run.open_round(model, sizes))
+        except Hopeless as cause:
+            run.stop(cause)
             return []
-        request = run.open_round(model, [client.cid for client, _ in asked]).as_config()
-        return [
-            (client, FitIns(ins.parameters, {**ins.config, **request})) for client, ins in asked
-        ]
 
     def aggregate_fit(
         self,
@@ -109,35 +121,87 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Shuffle the valid reports, and apply their mean if the cohort is large enough."""
-        if failures and not self.accept_failures:
-            results = []
-        replies = [
-            Reply(client.cid, result.metrics.get(REPORTS), bool(result.parameters.tensors))
-            for client, result in results
-        ]
-        for failure in failures:
-            if isinstance(failure, BaseException):
-                replies.append(Reply(None, error=str(failure)))
-            else:
-                replies.append(Reply(failure[0].cid, error=failure[1].status.message))
-        outcome = self._run.close_round(replies)
-        if outcome.average is not None:
-            return _parameters(self._run.advance(outcome.average, {})), dict(outcome.metrics)
-        return None, dict(outcome.metrics)
+        outcome = self._run.close_round(self._read(results, failures))
+        if outcome.average is None:
+            return None, dict(outcome.metrics)
+        model = self._run.models.advance(outcome.average, {})
+        return legacy_parameters(model), dict(outcome.metrics)
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        """Ask for `evaluate_metrics` when they are due, and spend that evaluation."""
+        run, number = self._run, self._earlier + server_round
+        if run.stopped or self._plain.given_up:
+            return []
+        if not run.options.evaluate_metrics:
+            return super().configure_evaluate(number, parameters, client_manager)
+        if not run.evaluation_is_due:
+            return []
+        chosen = self._nodes.to_evaluate(list(client_manager.all()), self.fraction_evaluate)
+        sampler, manager = self._asking_only(chosen, client_manager)
+        asked = FedAvg.configure_evaluate(sampler, number, parameters, manager)
+        request = run.open_evaluation(self._nodes.sizes([client.cid for client, _ in asked]))
+        return [] if request is None else _planned(asked, request)
+
+    def aggregate_evaluate(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, EvaluateRes]],
+        failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
+    ) -> tuple[float | None, dict[str, Scalar]]:
+        """Return each of `evaluate_metrics` with its standard error.
+
+        `History` keeps metrics only beside a loss, so that is NaN unless "loss" is among them.
+        """
+        if not self._run.options.evaluate_metrics:
+            self._plain.note(list(self._read(results, failures)))
+            return super().aggregate_evaluate(self._earlier + server_round, results, failures)
+        metrics = self._run.close_round(self._read(results, failures)).metrics
+        return metrics.get("loss", float("nan")), dict(metrics)
 
     def _begin(self, initial: ArrayRecord) -> None:
-        self._run.begin(initial, self._num_rounds)
+        run = self._run
+        run.begin(initial, self._rounds)
         self._begun = True
-        log_summary(self._run.settings, self._run.budget.plan)
-        if self.fraction_evaluate > 0:
+        log_summary(run.options, run.budget.plan, sealed=run.sealed, sizes=())
+        if self.fraction_evaluate > 0 and not run.options.evaluate_metrics:
             warn_about_evaluation()
+
+    def _asking_only(
+        self, chosen: list[str] | None, manager: ClientManager
+    ) -> tuple[FedAvg, ClientManager]:
+        """A strategy and a manager whose sample is exactly the `chosen` clients."""
+        if chosen is None:
+            return self, manager
+        sampler, narrowed, clients = copy.copy(self), SimpleClientManager(), manager.all()
+        sampler.fraction_fit = sampler.fraction_evaluate = 1.0
+        sampler.min_fit_clients = sampler.min_evaluate_clients = sampler.min_available_clients = 0
+        for client in filter(None, map(clients.get, chosen)):
+            narrowed.register(client)
+        return sampler, narrowed
+
+    def _read(
+        self, results: Sequence[_Answer], failures: Sequence[_Answer | BaseException]
+    ) -> Iterator[Reply]:
+        for client, result in results if self.accept_failures or not failures else ():
+            has_arrays = isinstance(result, FitRes) and bool(result.parameters.tensors)
+            yield Reply(client.cid, result.metrics.get(REPORTS), has_arrays)
+        for failure in failures:
+            if isinstance(failure, BaseException):  # which may as well be a timeout
+                yield Reply(None, error=str(failure), offline=True)
+            else:
+                yield Reply(failure[0].cid, error=failure[1].status.message)
+
+
+def _planned(
+    asked: list[tuple[ClientProxy, _Ins]], request: Request
+) -> list[tuple[ClientProxy, _Ins]]:
+    config = request.as_config()
+    return [(client, type(ins)(ins.parameters, {**ins.config, **config})) for client, ins in asked]
 
 
 def _record(parameters: Parameters) -> ArrayRecord:
     if not parameters.tensors:
         raise ValueError("initial_parameters gives an empty model")
-    return parameters_to_arrayrecord(parameters, keep_input=True)
-
-
-def _parameters(model: ArrayRecord) -> Parameters:
-    return arrayrecord_to_parameters(model, keep_input=True)
+    return legacy_record(parameters)

@@ -1,0 +1,94 @@
+"""What a round tells its user: the guarantee so far, and what the side coordinates show."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+
+from shuffle_fl._protocol.analyzer import Estimate
+from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._protocol.side import CLIPPED, FAILED
+from shuffle_fl._tuning.options import Options
+from shuffle_fl._util.log import logger
+
+from ._budget import Spending
+from ._pools import Shuffled
+from ._replies import KINDS, Screening
+
+Metrics = dict[str, int | float]
+
+_OURS = {
+    *("cohort", "released", "epsilon", "local_epsilon", "server_epsilon", "site_epsilon", "delta"),
+    *("predicted_noise", "upload_bytes", "gamma", "k", "t", "spread", "min_cohort", "rotations"),
+    *("people", "sites", "clipping_norm", FAILED, CLIPPED, *(f"dropped_{kind}" for kind in KINDS)),
+}
+_HIGH_FAILED_SHARE = 0.1
+_CLEAR_BY_ERRORS = 4
+_ROUNDS_POOLED = 3
+
+
+def check_metric_names(options: Options) -> None:
+    for argument in ("metrics", "evaluate_metrics"):
+        names = {name for name, _, _ in getattr(options, argument)}
+        errors = {f"{name}_stderr" for name in names | {FAILED, CLIPPED}}
+        if taken := names & (_OURS | errors):
+            raise ValueError(f"{argument} cannot name {sorted(taken)}: the strategy reports those")
+
+
+def round_metrics(
+    plan: Plan,
+    server_round: int,
+    spending: Spending,
+    screening: Screening,
+    shuffled: Shuffled,
+    estimates: Mapping[str, Estimate],
+) -> Metrics:
+    """Against the server a site is its own shuffler, so the smallest site's people fare worst."""
+    epsilon = spending.epsilon()
+    local = spending.epsilon(among=min(spending.census.values(), default=1))
+    metrics: Metrics = {
+        "cohort": shuffled.cohort,
+        "released": int(shuffled.histogram is not None),
+        "epsilon": epsilon,
+        "local_epsilon": local,
+        "server_epsilon": epsilon if plan.sealed else local,
+        "delta": plan.delta,
+        "upload_bytes": shuffled.upload_bytes,
+        "gamma": plan.gamma,
+        "k": plan.k,
+        "t": plan.reports_in(server_round),
+        "spread": plan.spread,
+        "rotations": plan.peak.rotations if plan.peak else 0,
+        "min_cohort": plan.min_cohort,
+        **{f"dropped_{kind}": screening.dropped[kind] for kind in KINDS},
+    }
+    if plan.sites:
+        people = shuffled.histogram.clients if shuffled.histogram else 0
+        metrics |= {"site_epsilon": epsilon, "sites": shuffled.sites, "people": people}
+    for name, (mean, stderr) in estimates.items():
+        metrics |= {name: mean, f"{name}_stderr": stderr}
+    return metrics
+
+
+class FailureWatch:
+    """Warns when clearly many clients fail, in the last round or over the last few."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._recent: deque[Estimate] = deque(maxlen=_ROUNDS_POOLED)
+
+    def note(self, latest: Estimate) -> None:
+        self._recent.append(latest)
+        means, errors = zip(*self._recent, strict=True)
+        pooled = Estimate(sum(means) / len(means), math.hypot(*errors) / len(means))
+        for mean, stderr in (latest, pooled):
+            if mean - _CLEAR_BY_ERRORS * stderr > _HIGH_FAILED_SHARE:
+                logger.warning(
+                    "The ClientApp fails on about %.0f%% of the clients (failed_share %.2f, with a "
+                    "standard error of %.2f), and they send %s. The cause is in the clients' logs, "
+                    "and ShuffleMod(report_errors=True) shows it in a trial run.",
+                    100 * min(mean, 1),
+                    mean,
+                    stderr,
+                    self._what,
+                )
+                return

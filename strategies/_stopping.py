@@ -1,0 +1,69 @@
+"""Decide when more rounds would only waste the budget, and say what to do about it."""
+
+from collections.abc import Hashable, Mapping
+
+from shuffle_fl._client import refusals
+from shuffle_fl._protocol.plan import Plan
+
+from ._pools import Shuffled
+from ._replies import Screening
+
+_EMPTY_ROUNDS_TO_STOP = 2
+_REMEDIES = {
+    refusals.OVER_BUDGET: "Start a run that costs less, or have the nodes raise their caps",
+    refusals.NO_KEY: "Give every node the shuffler_key",
+}
+_OLDER_NODES = (
+    "The plan has version 2, which nodes with an earlier shuffle-fl refuse. Upgrade them, or start "
+    'a new run with quantizer="round", blind=False and none of spread, sites, metrics, an '
+    "automatic clipping_norm and max_rounds_per_client"
+)
+
+
+class Hopeless(ValueError):
+    """No further round could release anything. The text names the cause and the remedy."""
+
+
+class EmptyRounds:
+    """Judges the rounds of one phase that release nothing."""
+
+    def __init__(self) -> None:
+        self.in_a_row = 0
+
+    def verdict(
+        self, plan: Plan, asked: Mapping[Hashable, int], screening: Screening, shuffled: Shuffled
+    ) -> str | None:
+        """Why to stop after this empty round, or None if the next one deserves a try."""
+        self.in_a_row += 1
+        if shuffled.lasting:
+            return shuffled.failure
+        cause = shuffled.failure or (
+            f"a cohort of {shuffled.cohort:,} gave valid replies, and min_cohort is "
+            f"{plan.min_cohort:,}. {_commonest(plan, screening)}"
+        )
+        blameless = not screening.dropped and not shuffled.failure  # the blocks are too small
+        if blameless or _will_recur(plan, asked, screening):
+            return cause
+        if self.in_a_row >= _EMPTY_ROUNDS_TO_STOP:
+            return f"{self.in_a_row} rounds in a row released nothing. In the last, {cause}"
+        return None
+
+
+def _will_recur(plan: Plan, asked: Mapping[Hashable, int], screening: Screening) -> bool:
+    """A node that is slow or offline may come back. One that refuses will refuse again."""
+    if screening.failed_nodes >= len(asked):
+        return True
+    left = dict(asked)
+    for node in screening.unfit:
+        left.pop(next(iter(left), None) if node is None else node, None)
+    return plan.cohort(left.values()) < plan.min_cohort
+
+
+def _commonest(plan: Plan, screening: Screening) -> str:
+    if not screening.reasons:
+        return "Have each node answer for as many clients as block_size says, or lower min_cohort"
+    ((reason, count),) = screening.reasons.most_common(1)
+    remedies = {**_REMEDIES, refusals.NO_PLAN: _OLDER_NODES} if plan.version > 1 else _REMEDIES
+    usual = "Set the nodes right, allow a longer timeout, or start a run with a lower min_cohort"
+    remedy = next((remedies[text] for text in remedies if text[:40] in reason), usual)
+    return f"{count:,} replies were dropped: {reason}. {remedy}"
