@@ -15,6 +15,7 @@ import numpy as np
 from .._util.arrays import Floats, Ints
 
 UNIT = 2**24
+_BATCH_NUMBERS = 2**16  # stays in the processor's cache
 _INWARD = 1 - 1e-12  # covers the rounding of the few float operations before it
 
 
@@ -45,50 +46,54 @@ def project(rows: Floats, spread: int) -> Ints:
         reach = np.maximum(rows.max(axis=1), -rows.min(axis=1))
         if not (reach <= 1).all():
             rows = np.where(np.isfinite(reach)[:, np.newaxis], np.clip(rows, -1, 1), 0)
-        held = (rows * np.float32(UNIT)).astype(np.int32)  # rounds toward zero
+        held = np.empty(rows.shape, np.int32)  # the cast rounds toward zero
+        np.multiply(rows, UNIT, out=held, dtype=np.result_type(rows, np.float32), casting="unsafe")
     limits = ceilings(rows.shape[1], spread)
     always_inside = (limits // np.arange(1, len(limits) + 1)).min()
     suspects = np.flatnonzero(~(reach.astype(float) * UNIT <= always_inside))
-    ordered, sums = _running_sums(held[suspects])
-    sums -= limits
-    outside = sums.max(axis=1, initial=0) > 0
-    if outside.any():
-        # Past the rank with the greatest excess, the projection changes nothing.
-        least_moved = ordered[np.flatnonzero(outside), sums[outside].argmax(axis=1)]
-        moved = _lowered(held[suspects[outside]], least_moved, limits)
-        held[suspects[outside]] = _scaled_inside(moved, limits)
+    step = max(1, _BATCH_NUMBERS // len(limits))
+    for batch in (suspects[start : start + step] for start in range(0, len(suspects), step)):
+        negated, room = _room(held[batch], limits)
+        # Past the rank with the least room, the projection changes nothing.
+        tightest = np.arange(len(batch)), room.argmin(axis=1)
+        if (outside := room[tightest] < 0).any():
+            moved = _lowered(held[batch[outside]], -negated[tightest][outside], limits)
+            held[batch[outside]] = _scaled_inside(moved, limits)
     return held
 
 
-def _running_sums(held: Ints) -> tuple[Ints, Ints]:
-    """Each row's magnitudes, largest first, and their running sums."""
-    sizes = np.abs(held)
-    sizes.sort(axis=1)
-    sums = sizes[:, ::-1].astype(np.int64)
-    return sizes[:, ::-1], np.cumsum(sums, axis=1, out=sums)
+def _room(held: Ints, limits: Ints) -> tuple[Ints, Ints]:
+    """Minus each row's magnitudes, largest first, and how far their sums stay below `limits`."""
+    negated = np.abs(held)
+    np.negative(negated, out=negated).sort(axis=1)
+    room = negated.astype(np.int64)
+    np.cumsum(room, axis=1, out=room)
+    room += limits
+    return negated, room
 
 
 def _lowered(held: Ints, least_moved: Ints, limits: Ints) -> Ints:
     """Subtract the positive part of the decreasing isotonic regression of the excess."""
     from scipy.optimize import isotonic_regression  # slow to import
 
-    places = np.flatnonzero(np.abs(held) >= least_moved[:, np.newaxis])
-    rows, sizes = places // held.shape[1], np.abs(held.take(places))
+    moving = np.abs(held) >= least_moved[:, np.newaxis]
+    places, counts = np.flatnonzero(moving), np.count_nonzero(moving, axis=1)
     # Each row steps down from the one before, so one sort and one regression serve them all.
-    steps = rows * (4 * UNIT)
-    order = np.argsort(steps - sizes)
-    places, sizes = places[order], sizes[order]
-    ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    excess = sizes - np.diff(limits, prepend=0)[ranks]
+    steps = np.repeat(np.arange(len(held)) * (4 * UNIT), counts)
+    bits = held.size.bit_length()  # sorting keys that end in their place is faster than argsort
+    keys = np.sort((steps - np.abs(held.take(places))) << bits | places)
+    places, sizes = keys & (2**bits - 1), steps - (keys >> bits)
+    ranks = np.arange(len(places)) - np.repeat(np.cumsum(counts) - counts, counts)
+    excess = sizes - np.diff(limits[: counts.max()], prepend=0)[ranks]
     shifts = isotonic_regression((excess - steps).astype(float), increasing=False).x + steps
     lowered = np.maximum(sizes - np.ceil(np.maximum(shifts, 0)), 0)
-    held.put(places, (np.sign(held.take(places)) * lowered).astype(held.dtype))
+    held.put(places, np.copysign(lowered, held.take(places)).astype(held.dtype))
     return held
 
 
 def _scaled_inside(held: Ints, limits: Ints) -> Ints:
     """The guarantee rests on this check, and not on the regression."""
-    _, sums = _running_sums(held)
-    for row in np.flatnonzero((sums > limits).any(axis=1)):
-        held[row] = held[row] * ((limits / sums[row]).min() * _INWARD)
+    _, room = _room(held, limits)
+    for row in np.flatnonzero(room.min(axis=1) < 0):
+        held[row] = held[row] * ((limits / (limits - room[row])).min() * _INWARD)
     return held

@@ -133,9 +133,13 @@ def _listed_truth(
 ) -> Reports:
     owners = np.repeat(np.arange(len(truthful)), truthful)
     chosen = coins.below(coordinates, len(owners))
-    lower, chance_up = _neighbouring_levels(values(owners, chosen), k)
-    levels = lower + (coins.uniform(len(owners)) < chance_up)
-    return Reports(len(truthful), chosen * (k + 1) + levels, counted=False)
+    units = values(owners, chosen)
+    chosen *= k + 1
+    if k > 1:  # with two levels, the comparison below gives one of them whatever the value
+        lower, units = _neighbouring_levels(units, k)
+        chosen += lower
+    chosen += coins.uniform(len(owners)) < units
+    return Reports(len(truthful), chosen, counted=False)
 
 
 def _counted_truth(

@@ -105,8 +105,8 @@ def _limit(plan: Plan, geometry: Geometry) -> float:
 
 @lru_cache(maxsize=1024)
 def _projection_loss(length: int, spread: int, slack: float) -> float:
-    """The mean squared distance that the projection moves a rotated unit vector. It hardly changes
-    past `_LONGEST_TRIAL` coordinates. The vectors are fixed and public."""
+    """The mean squared distance that the projection moves a rotated unit vector, measured on fixed
+    public ones. It hardly changes past `_LONGEST_TRIAL` coordinates."""
     scale = math.sqrt(length / spread) / slack
     scaled = _directions(length) * scale
     moves = scaled - profile.project(scaled, spread) / profile.UNIT

@@ -62,12 +62,12 @@ def largest_t(problem: Problem, **shape: Any) -> int:
     return max(1, fitting)
 
 
-def auto_t(problem: Problem, k: int) -> int:
+def auto_t(problem: Problem, k: int, *, roughly: bool = False) -> int:
     """The smallest t whose error is within 15% of the limit, or the largest t allowed."""
     most, target = largest_t(problem, k=k), _T_SLACK * limit_mse(problem, k)
 
     def good(t: int) -> bool:
-        return error_of(_tuned(problem, t, k)) <= target
+        return error_of(problem.calibrated(problem.draft(t=t, k=k), roughly=roughly)) <= target
 
     if not good(most):
         return most

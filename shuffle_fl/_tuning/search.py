@@ -26,34 +26,32 @@ def tune(problem: Problem) -> Plan:
         return best_spread(problem)
     if problem.newest_version < 2 or not geometry.rotates:
         return best_rounding(problem)
-    within_profile = best_spread(problem) if spread == "auto" and options.k in (1, "auto") else None
-    if within_profile and error_of(within_profile) < _least_error_without_spread(problem):
-        return within_profile
-    plans = []
+    plans = [best_spread(problem)] if spread == "auto" and options.k in (1, "auto") else []
+    # Its error counts the projection's bias, so rounding's must then count its clipping.
+    error = error_with_clipping if plans else error_of
     free = options.quantizer == "auto" and options.k == "auto"
-    if free and geometry.norm == "l2" and geometry.kept >= LEAST_KEPT:
+    may_peak = free and geometry.norm == "l2" and geometry.kept >= LEAST_KEPT
+    # The floors spare slow searches that cannot win.
+    if may_peak and all(error(plan) >= _least_peak_error(problem) for plan in plans):
         plans.append(best_peak(problem))
-    if not plans or error_of(plans[0]) >= _least_rounding_error(problem):
+    bias = clipping_bias(geometry) if error is error_with_clipping and not problem.unbiased else 0
+    if all(error(plan) >= _least_rounding_error(problem) + bias for plan in plans):
         plans.append(best_rounding(problem))
-    # Its error counts the projection, so the others' must count their clipping.
-    if within_profile and error_of(within_profile) < min(map(error_with_clipping, plans)):
-        return within_profile
-    return min(plans, key=error_of)
+    return min(plans, key=error)
 
 
-def _least_error_without_spread(problem: Problem) -> float:
-    """A floor that spares the other searches. However large t is, rounding has its clipping, and
-    the peak quantizer has pi / 2 times a trusted server's variance."""
+def _least_peak_error(problem: Problem) -> float:
+    """With many reports it tends to pi / 2 times a trusted server's."""
     geometry = problem.geometry
-    rounding = limit_mse(problem, 1)
-    trusted = rounding * (geometry.radius / geometry.limit) ** 2 / geometry.coordinates
-    return min(rounding + (0 if problem.unbiased else clipping_bias(geometry)), 1.5 * trusted)
+    trusted = limit_mse(problem, 1) * (geometry.radius / geometry.limit) ** 2 / geometry.coordinates
+    return 1.5 * trusted
 
 
 def _least_rounding_error(problem: Problem) -> float:
-    """A floor that spares the slow search for k: the finest rounding, and no random answers."""
-    t = problem.options.t
-    return 0.0 if t == "auto" else error_of(problem.draft(t=t, k=AUTO_MAX_K, gamma=0.0))
+    """That of endless reports, or of the finest rounding with no random answers."""
+    if (t := problem.options.t) == "auto":
+        return limit_mse(problem, 1)
+    return error_of(problem.draft(t=t, k=AUTO_MAX_K, gamma=0.0))
 
 
 def issued(draft: Plan, *, seed: int | None = None) -> Plan:

@@ -7,7 +7,8 @@ from .._protocol.plan import Plan
 from .problem import Problem, error_of
 from .rounding import largest_t
 
-_SPREADS = (4, 9, 16, 25, 36, 49, 64)
+# In order of preference. Larger ones need more reports, and smaller ones more projection.
+_SPREADS = (25, 36, 49, 64, 16, 9)
 # Below 1.05 the projection would shrink an update of the full norm by more than a few percent.
 _SLACKS = (1.05, 1.1, 1.15, 1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2.0, 2.25, 2.5, 3.0, 4.0)
 _AIMED_GAMMA = 1 / 1.045  # the noise's variance is its limit over gamma
@@ -22,7 +23,6 @@ def best_spread(problem: Problem) -> Plan:
         for spread in (_SPREADS if wanted == "auto" else (wanted,))
     ]
     good = _SPREAD_SLACK * min(map(error_of, drafts))
-    # A smaller spread needs fewer reports.
     return _best_slack(problem.calibrated(next(p for p in drafts if error_of(p) <= good)))
 
 
