@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from .ecg_app.server import as_json, check_fits_data
 from .ecg_app.settings import FEATURES, METHODS, Settings
 from .ecg_app.sources import describe
 from .ecg_app.split import SPLITS
+from .ecg_app.strategies import make_strategy
 from .ecg_app.task import task_of
 from .simulate import prepare_process, simulate
 
@@ -47,26 +48,34 @@ def _parser() -> argparse.ArgumentParser:
     add("--clients", type=int, help=f"one beat each (default: up to {DEFAULTS.clients})")
     for name, kind, meaning in (
         ("epsilon", float, "for the whole run, against whoever sees the model"),
-        ("t", _whole_or_auto, "reports from a client in a round, or auto"),
+        ("t", _or_auto(int), "reports from a client in a round, or auto"),
+        ("quantizer", str, "auto, round or peak"),
+        ("spread", _or_auto(int), "a whole number or auto (default: auto when t is, else 1)"),
         ("m", int, "keep this many Fourier coefficients of the update"),
         ("rounds", int, "every client takes part in each"),
         ("learning_rate", float, "the server's, in the first round"),
-        ("clipping_norm", float, "the l2 bound on a client's update"),
+        ("clipping_norm", _or_auto(float), "the l2 bound on a client's update, or auto"),
+        ("clipping_quantile", float, "the share of updates that an auto norm leaves whole"),
         ("seed", int, "repeats a run, whose noise then protects nothing"),
     ):
         default = getattr(DEFAULTS, name)
         shown = "" if default is None else f" (default: {default})"
         add("--" + name.replace("_", "-"), type=kind, default=default, help=meaning + shown)
+    add("--loss-curve", action="store_true", help="plot the training loss of fedavg and shuffle")
     add("--json", action="store_true", help="print JSON, and no table or plot")
     add("--output", type=Path, default="results", metavar="DIR", help="for the plot (%(default)s)")
     return parser
 
 
-def _whole_or_auto(text: str) -> int | str:
-    try:
-        return text if text == "auto" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be a whole number or auto, not {text!r}") from None
+def _or_auto(kind: type[int | float]) -> Callable[[str], float | str]:
+    def parse(text: str) -> float | str:
+        try:
+            return text if text == "auto" else kind(text)
+        except ValueError:
+            number = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(f"must be {number} or auto, not {text!r}") from None
+
+    return parse
 
 
 def _compare(arguments: argparse.Namespace) -> None:
@@ -74,7 +83,10 @@ def _compare(arguments: argparse.Namespace) -> None:
     if not arguments.json:
         arguments.output.mkdir(parents=True, exist_ok=True)  # fails before training, if at all
     methods = dict.fromkeys(arguments.method or DEFAULT_METHODS)
-    runs = [_train(replace(settings, method=name), quiet=arguments.json) for name in methods]
+    planned = [replace(settings, method=name) for name in methods]
+    for each in planned:
+        make_strategy(each)  # refuses a bad combination before another method has trained
+    runs = [_train(each, quiet=arguments.json) for each in planned]
     if arguments.json:
         print(as_json(settings.data, runs))
         return

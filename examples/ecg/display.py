@@ -5,6 +5,8 @@ from decimal import ROUND_CEILING, Context
 from pathlib import Path
 from statistics import mean
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from rich import box
 from rich.table import Table
@@ -70,17 +72,31 @@ def recall_and_precision(runs: Sequence[Run], name: str) -> str:
 
 
 def plot_curves(runs: Sequence[Run], *, data: str, path: Path) -> None:
-    """Save each run's held-out accuracy by round."""
-    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
-    axes = figure.subplots()
-    for run in runs:
+    """Save each run's held-out accuracy by round, and below it any training losses."""
+    with_losses = any(run.loss_by_round for run in runs)
+    figure = Figure(figsize=(7.5, 7.5 if with_losses else 4.5), layout="constrained")
+    panels = figure.subplots(1 + with_losses, sharex=True, squeeze=False)[:, 0]
+    axes = panels[0]
+    for number, run in enumerate(runs):
         privacy = "no privacy" if run.epsilon is None else f"ε = {epsilon_text(run.epsilon)}"
         percent = [100 * accuracy for accuracy in run.accuracy_by_round]
-        axes.plot(percent, label=f"{label(run)}, {privacy}")
+        axes.plot(percent, f"C{number}", label=f"{label(run)}, {privacy}")
+        if run.loss_by_round:
+            _plot_loss(panels[1], run, colour=f"C{number}")
     axes.set_title(f"{runs[0].clients:,} clients, on {data}", parse_math=False)
-    axes.set(xlabel="Round", ylabel="Held-out accuracy (%)")
+    axes.set_ylabel("Held-out accuracy (%)")
     # The first rounds' accuracy is near chance, and would squeeze the rest of the curves.
     axes.set_ylim(max(0, 100 * min(run.accuracy for run in runs) - 15), 100)
-    axes.grid(alpha=0.3)
     axes.legend(title="ε holds against whoever sees the model", loc="lower right")
+    panels[-1].set_xlabel("Round")
+    for panel in panels:
+        panel.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
+
+
+def _plot_loss(axes: Axes, run: Run, *, colour: str) -> None:
+    """A round's loss is that of the model before it, so the curve starts at round 0."""
+    loss, error = np.array(run.loss_by_round), 2 * np.array(run.loss_stderr_by_round or 0)
+    axes.plot(loss, colour)
+    axes.fill_between(range(len(loss)), loss - error, loss + error, color=colour, alpha=0.2, lw=0)
+    axes.set_ylabel("Training loss, ± 2 standard errors")

@@ -80,6 +80,7 @@ def _releases(rows: NDArray[np.float64], setting: Setting, runs: int) -> list[Pr
         delta=setting.delta,
         t=setting.t,
         k=setting.k,
+        quantizer="round",
         m=m,
         accountant="paper" if setting.mechanism == "paper" else "exact",
     )

@@ -1,4 +1,4 @@
-"""Tune and test every method at each budget and cohort. Run it again to resume."""
+"""Tune and test each method. Run it again to resume."""
 
 import argparse
 import multiprocessing
@@ -6,12 +6,13 @@ import os
 import sys
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 from pathlib import Path
 
 from ..ecg_app.beats import InputError
 from ..ecg_app.server import check_fits_data
-from ..ecg_app.settings import Settings
 from ..ecg_app.sources import describe, load_beats
+from ..ecg_app.split import has_ds2
 from . import plan
 from .measure import Outcome, measure, prepare_worker
 from .plots import plot_cohorts
@@ -39,23 +40,21 @@ def _benchmark(*, data: str | None, output: Path, workers: int) -> None:
     if workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}")
     beats = load_beats(data)
-    splits = ["beat"] if beats.people is None else ["beat", "patient"]
-    for split in splits:
-        check_fits_data(Settings(data=data, split=split, clients=max(plan.COHORTS)))
+    stages = plan.stages()
+    if not has_ds2(beats):
+        print("The data is not all of MIT-BIH, so the table on DS2 is left out.", file=sys.stderr)
+        stages = [[row for row in stage if row.table.split != "ds2"] for stage in stages]
+    for row in chain(*stages):
+        check_fits_data(row.candidates(data)[0])
     store = Store(output / "runs", fingerprint(beats))
     store.folder.mkdir(parents=True, exist_ok=True)
 
-    rows = plan.rows()
-    stages = [([row for row in rows if row.headline], splits)]
-    for clients in sorted(plan.COHORTS):
-        stages.append(([r for r in rows if r.clients == clients and not r.headline], ["beat"]))
     outcomes: list[Outcome] = []
     os.environ["OMP_NUM_THREADS"] = "1"  # a worker's numpy reads it as it loads
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, spawn, initializer=prepare_worker) as pool:
-        for stage, its_splits in stages:
-            outcomes += measure(stage, data=data, splits=its_splits, store=store, map_=pool.map)
-            outcomes.sort(key=lambda outcome: rows.index(outcome.row))
+        for stage in filter(None, stages):
+            outcomes += measure(stage, data=data, store=store, map_=pool.map)
             name = describe(data and Path(data).resolve().name)
             text = report(outcomes, data=name)
             (output / "ecg-tables.md").write_text(text, encoding="utf-8")

@@ -12,7 +12,7 @@ from rich.progress import track
 from ..ecg_app.settings import Settings
 from ..ecg_app.task import task_of
 from ..simulate import prepare_process, simulate
-from .plan import Row, final_runs
+from .plan import Row
 from .store import Measured, Store
 
 Map = Callable[[Callable[[Settings], None], Sequence[Settings]], Iterable[None]]
@@ -20,21 +20,20 @@ Map = Callable[[Callable[[Settings], None], Sequence[Settings]], Iterable[None]]
 
 @dataclass(frozen=True)
 class Outcome:
-    """A row's test runs on one split, one a seed."""
+    """A row's test runs, one a seed."""
 
     row: Row
-    split: str
     chosen: Settings
     results: list[Measured]
 
 
 def measure(
-    rows: Sequence[Row], *, data: str | None, splits: Sequence[str], store: Store, map_: Map = map
+    rows: Sequence[Row], *, data: str | None, store: Store, map_: Map = map
 ) -> list[Outcome]:
-    """Make the runs that `store` lacks, through `map_`. Tuning is on the split by beat."""
+    """Make the runs that `store` lacks, through `map_`."""
 
     def complete(runs: list[Settings], title: str) -> dict[Settings, Measured]:
-        lacking = [settings for settings in runs if store.get(settings) is None]
+        lacking = [settings for settings in dict.fromkeys(runs) if store.get(settings) is None]
         done = map_(partial(_run_and_save, store), lacking)
         for _ in track(done, title, len(lacking), console=Console(stderr=True)):
             pass
@@ -42,11 +41,11 @@ def measure(
 
     tried = complete([settings for row in rows for settings in row.candidates(data)], "Tuning")
     chosen = {row: max(row.candidates(data), key=lambda s: tried[s].run.accuracy) for row in rows}
-    finals = {(row, s): final_runs(chosen[row], split=s) for s in splits for row in rows}
+    finals = {row: row.final_runs(chosen[row]) for row in rows}
     tested = complete([settings for runs in finals.values() for settings in runs], "Testing")
     return [
-        Outcome(row, split, chosen[row], [tested[settings] for settings in runs])
-        for (row, split), runs in finals.items()
+        Outcome(row, chosen[row], [tested[settings] for settings in runs])
+        for row, runs in finals.items()
     ]
 
 

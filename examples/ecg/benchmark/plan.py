@@ -4,77 +4,111 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..ecg_app.settings import Settings
+from ..ecg_app.task import task_of
 
-COHORTS = (50_000, 10_000, 1_000)
-EPSILONS = (4.0, 1.0)
-FOURIER_M = 300  # about half the model
-# Every row tries the same (rounds, learning rate, clipping norm), from low noise to high.
-CANDIDATES = (
-    (200, 0.1, 8.0),
-    (200, 0.1, 4.0),
-    (200, 0.1, 2.0),
-    (100, 0.1, 1.0),
-    (100, 0.03, 1.0),
-    (30, 0.2, 2.0),
-    (30, 0.1, 1.0),
-    (30, 0.03, 1.0),
-)
 TUNING_SEED = 0
 TEST_SEEDS = (1, 2, 3)
 
 
+@dataclass(frozen=True)
+class Candidate:
+    """Settings to try. A row that finds its own norm takes the quantile in the norm's place."""
+
+    rounds: int
+    learning_rate: float
+    clipping_norm: float
+    clipping_quantile: float = 0.5
+
+
+@dataclass(frozen=True)
+class Table:
+    """One split and cohort, whose rows all try the same candidates."""
+
+    split: str
+    clients: int | None
+    """None is one client for every beat that is not held out."""
+    candidates: tuple[Candidate, ...]
+
+
+MANY = Table("beat", 50_000, (Candidate(200, 0.1, 2.0, 0.9), Candidate(200, 0.1, 4.0, 0.95)))
+FEW = Table(
+    "beat",
+    1_000,
+    (
+        Candidate(200, 0.1, 2.0),
+        Candidate(200, 0.05, 2.0),
+        Candidate(100, 0.1, 1.0),
+        Candidate(100, 0.05, 2.0),
+    ),
+)
+NEW_PATIENTS = Table(
+    "ds2", None, (Candidate(100, 0.05, 2.0), Candidate(100, 0.05, 4.0), Candidate(100, 0.02, 4.0))
+)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Row:
-    """One method at one budget and cohort."""
+    """One method at one budget, in one table."""
 
-    method: str
-    clients: int
+    table: Table
+    method: str = "shuffle"
     epsilon: float | None = None
     t: int | Literal["auto"] = 1
-    m: int | None = None
+    quantizer: str = "auto"
+    auto_norm: bool = False
 
     @property
     def name(self) -> str:
         """The method and its options."""
         if self.method != "shuffle":
             return self.method
-        return f"shuffle, t = {self.t}" + (f", m = {self.m}" if self.m else "")
-
-    @property
-    def headline(self) -> bool:
-        """Whether the row comes first, and is also run on a split by patient."""
-        one_coordinate = self.method == "shuffle" and not self.m and self.epsilon == EPSILONS[0]
-        chosen = self.method in ("fedavg", "central") or self.t == "auto" or one_coordinate
-        return chosen and self.clients == COHORTS[0]
+        options = {", rounding": self.quantizer == "round", ", auto norm": self.auto_norm}
+        return f"shuffle, t = {self.t}" + "".join(text for text, on in options.items() if on)
 
     def candidates(self, data: str | None) -> list[Settings]:
         """The runs to choose among, which never see a test beat."""
-        base = Settings(data=data, method=self.method, clients=self.clients, t=self.t, m=self.m)
-        base = replace(base, epsilon=self.epsilon or base.epsilon)
-        base = replace(base, scored_on="validation", seed=TUNING_SEED)
-        return [
-            replace(base, rounds=rounds, learning_rate=rate, clipping_norm=norm)
-            for rounds, rate, norm in CANDIDATES
-        ]
+        base = Settings(data=data, split=self.table.split, scored_on="validation", seed=TUNING_SEED)
+        base = replace(base, method=self.method, t=self.t, quantizer=self.quantizer)
+        base = self._with_clients(replace(base, epsilon=self.epsilon or base.epsilon))
+        return [self._applied(candidate, base) for candidate in self.table.candidates]
+
+    def final_runs(self, chosen: Settings) -> list[Settings]:
+        """The chosen settings on the test beats, with seeds that tuning did not use."""
+        tested = self._with_clients(replace(chosen, scored_on="test"))
+        return [replace(tested, seed=seed) for seed in TEST_SEEDS]
+
+    def _with_clients(self, settings: Settings) -> Settings:
+        return replace(
+            settings, clients=self.table.clients or len(task_of(settings).clients.labels)
+        )
+
+    def _applied(self, candidate: Candidate, base: Settings) -> Settings:
+        base = replace(base, rounds=candidate.rounds, learning_rate=candidate.learning_rate)
+        if self.auto_norm:
+            return replace(
+                base, clipping_norm="auto", clipping_quantile=candidate.clipping_quantile
+            )
+        if self.method == "fedavg":  # it clips nothing, so the same run need not be made twice
+            return base
+        return replace(base, clipping_norm=candidate.clipping_norm)
 
 
-def rows() -> list[Row]:
-    """Every row, in the order of the tables."""
-    result = []
-    for clients in COHORTS:
-        result.append(Row(method="fedavg", clients=clients))
-        for epsilon in EPSILONS:
-            shuffle = Row(method="shuffle", clients=clients, epsilon=epsilon)
-            result += [
-                replace(shuffle, method="central"),
-                replace(shuffle, t="auto"),
-                shuffle,
-                replace(shuffle, m=FOURIER_M),
-                replace(shuffle, method="local"),
-            ]
-    return result
+def stages() -> list[list[Row]]:
+    """Every row, in groups that are measured in turn. The main comparisons come first."""
+    return [
+        [Row(table=MANY, method="central", epsilon=4.0), Row(table=MANY, epsilon=4.0)],
+        [Row(table=MANY, method="central", epsilon=1.0), Row(table=MANY, epsilon=1.0, t="auto")],
+        _compared(FEW),
+        _compared(NEW_PATIENTS),
+        [Row(table=MANY, epsilon=4.0, auto_norm=True), Row(table=MANY, method="fedavg")],
+        [
+            Row(table=MANY, epsilon=4.0, quantizer="round"),
+            Row(table=FEW, method="local", epsilon=4.0),
+        ],
+    ]
 
 
-def final_runs(chosen: Settings, *, split: str) -> list[Settings]:
-    """The chosen settings on the test beats, with seeds that tuning did not use."""
-    return [replace(chosen, split=split, scored_on="test", seed=seed) for seed in TEST_SEEDS]
+def _compared(table: Table) -> list[Row]:
+    shuffle = Row(table=table, epsilon=4.0)
+    fedavg = Row(table=table, method="fedavg")
+    return [fedavg, replace(shuffle, method="central"), replace(shuffle, t="auto"), shuffle]

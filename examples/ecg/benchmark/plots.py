@@ -3,50 +3,43 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from ..ecg_app.settings import DELTA
+from ..ecg_app.settings import DELTA, METHODS
 from .measure import Outcome
-from .plan import EPSILONS
+from .tables import by_title
 
 SCORES = {"accuracy": ("Test accuracy (%)", 100), "macro_f1": ("Macro-F1", 1)}
 
 
 def plot_cohorts(outcomes: Sequence[Outcome], *, data: str, path: Path) -> None:
-    """Save each method's scores against the number of clients, one column for each epsilon."""
-    by_beat = [outcome for outcome in outcomes if outcome.split == "beat"]
-    names = list(dict.fromkeys(outcome.row.name for outcome in by_beat))
-    cohorts = sorted({outcome.row.clients for outcome in by_beat})
-    figure = Figure(figsize=(9, 7), layout="constrained")
-    grid = figure.subplots(len(SCORES), len(EPSILONS), sharex=True, sharey="row", squeeze=False)
-    for panels, (score, (title, scale)) in zip(grid, SCORES.items(), strict=True):
-        panels[0].set_ylabel(title)
-        for axes, epsilon in zip(panels, EPSILONS, strict=True):
-            shown = [outcome for outcome in by_beat if outcome.row.epsilon in (epsilon, None)]
-            for number, name in enumerate(names):
-                line = {o.row.clients: o.results for o in shown if o.row.name == name}
-                clients = sorted(line)
-                seeds = [[scale * getattr(r.run, score) for r in line[n]] for n in clients]
-                axes.errorbar(
-                    clients,
-                    [np.mean(values) for values in seeds],
-                    [np.std(values, ddof=1) for values in seeds],
-                    fmt=f"C{number}o" + ("-" if name.startswith("shuffle") else "--"),
-                    capsize=3,
-                    markersize=4,
-                    label=name,
-                )
-            axes.set_xscale("log")
-            axes.set_xticks(cohorts, [f"{clients:,}" for clients in cohorts])
+    """Save every row's scores, with a pair of panels for each table and a dot for each seed."""
+    tables = by_title(outcomes)
+    heights = [len(group) + 1 for group in tables.values()]
+    figure = Figure(figsize=(9, 1 + 0.6 * len(tables) + 0.24 * sum(heights)), layout="constrained")
+    grid = figure.subplots(
+        len(tables), len(SCORES), sharey="row", squeeze=False, height_ratios=heights
+    )
+    for panels, (title, group) in zip(grid, tables.items(), strict=True):
+        for axes, (score, (_, scale)) in zip(panels, SCORES.items(), strict=True):
+            for place, outcome in enumerate(group):
+                seeds = [scale * getattr(result.run, score) for result in outcome.results]
+                colour = f"C{METHODS.index(outcome.row.method)}"
+                axes.plot(seeds, [place] * len(seeds), "o-", color=colour, markersize=4)
             axes.grid(alpha=0.3)
-    for column, epsilon in enumerate(EPSILONS):
-        grid[0, column].set_title(f"ε = {epsilon:g}")
-        grid[-1, column].set_xlabel("Clients")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        panels[0].set_yticks(range(len(group)), [_label(outcome) for outcome in group])
+        panels[0].set_ylim(len(group) - 0.5, -0.5)
+        panels[0].set_title(title, loc="left", fontsize="medium", fontweight="bold")
+    for axes, (name, _) in zip(grid[-1], SCORES.values(), strict=True):
+        axes.set_xlabel(name)
     figure.suptitle(
-        f"What privacy costs on {data}, split by beat\n"
-        f"ε holds at δ = {DELTA:g} against whoever sees the model; fedavg has none",
+        f"What privacy costs on {data}, one dot a seed\n"
+        f"ε holds at δ = {DELTA:g} against whoever sees the model",
         parse_math=False,
     )
     figure.savefig(path, dpi=110)
+
+
+def _label(outcome: Outcome) -> str:
+    row = outcome.row
+    return f"{row.name}, " + (f"ε = {row.epsilon:g}" if row.epsilon else "no privacy")

@@ -1,31 +1,46 @@
 """The benchmark's results as Markdown."""
 
+import math
 from collections.abc import Sequence
 from statistics import mean, stdev
 
-from ..display import epsilon_text
+from ..display import epsilon_text, recall_and_precision
 from ..ecg_app.beats import CLASSES
-from ..ecg_app.settings import DELTA
+from ..ecg_app.settings import DELTA, METHODS
 from .measure import Outcome
+
+SPLIT_NAMES = {"beat": "split by beat", "ds2": "trained on DS1 and tested on DS2"}
+
+
+def by_title(outcomes: Sequence[Outcome]) -> dict[str, list[Outcome]]:
+    """Each table's rows, from the least privacy to the most."""
+    groups: dict[str, list[Outcome]] = {}
+    for outcome in sorted(outcomes, key=_place):
+        title = f"{outcome.results[0].run.clients:,} clients, {SPLIT_NAMES[outcome.chosen.split]}"
+        groups.setdefault(title, []).append(outcome)
+    return groups
+
+
+def _place(outcome: Outcome) -> tuple[object, ...]:
+    row, chosen = outcome.row, outcome.chosen
+    method = (row.method == "local", METHODS.index(row.method), row.t != "auto", row.name)
+    return chosen.split, -chosen.clients, -(row.epsilon or math.inf), *method
 
 
 def report(outcomes: Sequence[Outcome], *, data: str) -> str:
-    """One table for each split and cohort."""
-    groups: dict[tuple[str, int], list[Outcome]] = {}
-    for outcome in outcomes:
-        groups.setdefault((outcome.split, outcome.row.clients), []).append(outcome)
+    """For each split and cohort, a table of scores and costs, and one by class."""
     parts = [
         f"Data: {data}. Mean ± standard deviation over seeds. ε is the run's total at δ = "
         f"{DELTA:g}, against whoever sees the model and against the server. Tuning is outside "
         "the budget."
     ]
-    for (split, clients), group in sorted(groups.items(), key=lambda g: (g[0][0], -g[0][1])):
-        parts += [f"### {clients:,} clients, split by {split}", _table(group)]
+    for title, group in by_title(outcomes).items():
+        parts += [f"### {title}", _table([_cells(outcome) for outcome in group])]
+        parts += ["Recall / precision by class, in %:", _table([_by_class(o) for o in group])]
     return "\n\n".join(parts) + "\n"
 
 
-def _table(outcomes: Sequence[Outcome]) -> str:
-    rows = [_cells(outcome) for outcome in outcomes]
+def _table(rows: Sequence[dict[str, str]]) -> str:
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -33,21 +48,29 @@ def _table(outcomes: Sequence[Outcome]) -> str:
 def _cells(outcome: Outcome) -> dict[str, str]:
     runs = [result.run for result in outcome.results]
     first, chosen = runs[0], outcome.chosen
-    recalls = [
-        f"{mean(100 * run.recall[name] for run in runs):.0f}" if name in first.recall else "-"
-        for name in CLASSES
-    ]
-    norm = "-" if first.method == "fedavg" else f"{chosen.clipping_norm:g}"
+    if chosen.clipping_norm == "auto":
+        norm = f"quantile {chosen.clipping_quantile:g}"
+    else:
+        norm = "-" if first.method == "fedavg" else f"{chosen.clipping_norm:g}"
     return {
         "Method": outcome.row.name + (f" ({first.t:,})" if chosen.t == "auto" else ""),
         "ε, model": epsilon_text(first.epsilon),
         "ε, server": epsilon_text(first.local_epsilon),
         "Accuracy, %": _spread([100 * run.accuracy for run in runs], digits=2),
         "Macro-F1": _spread([run.macro_f1 for run in runs], digits=3),
-        f"Recall {'/'.join(CLASSES)}, %": "/".join(recalls),
         "Upload, B": f"{first.upload_bytes:,}",
         "CPU, s": f"{mean(result.cpu_seconds for result in outcome.results):.1f}",
         "Rounds, rate, norm": f"{chosen.rounds}, {chosen.learning_rate:g}, {norm}",
+    }
+
+
+def _by_class(outcome: Outcome) -> dict[str, str]:
+    runs = [result.run for result in outcome.results]
+    return {
+        "Method": outcome.row.name,
+        "ε, model": epsilon_text(runs[0].epsilon),
+        **{name: recall_and_precision(runs, name) for name in CLASSES},
+        "F1 of S": _spread([run.f1.get("S", 0.0) for run in runs], digits=2),
     }
 
 

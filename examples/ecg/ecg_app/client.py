@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import cast
 
+import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from numpy.typing import NDArray
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -15,7 +17,7 @@ from shuffle_fl.simulation.torch import block_updates
 
 from .beats import InputError
 from .gaussian import Arrays, clipped_sum, noise_like, noise_scale
-from .settings import Settings
+from .settings import LOSS, LOSS_RANGE, LOSS_SUM, Settings
 from .task import Examples, task_of
 
 CLIENTS_AT_ONCE = 2_500  # bounds memory, however large the block
@@ -38,7 +40,9 @@ def train(message: Message, context: Context) -> Message:
     model.load_state_dict(received.to_torch_state_dict())
 
     if settings.method == "shuffle":
-        return block_reply(message, context, updates=_updates(model, block), seed=settings.seed)
+        losses = {LOSS: _losses(model, block)} if settings.loss_curve else None
+        updates = _updates(model, block)
+        return block_reply(message, context, updates=updates, metrics=losses, seed=settings.seed)
 
     clients = len(block.labels)
     total = (
@@ -57,8 +61,15 @@ def train(message: Message, context: Context) -> Message:
         )
         total = {key: total[key] + noise[key] for key in total}
     mean = ArrayRecord({key: Array(received[key].numpy() + total[key] / clients) for key in total})
-    content = RecordDict({"arrays": mean, "metrics": MetricRecord({"num-examples": clients})})
-    return Message(content, reply_to=message)
+    metrics = MetricRecord({"num-examples": clients})
+    if settings.loss_curve and settings.method == "fedavg":  # the other budgets do not cover it
+        metrics[LOSS_SUM] = float(_losses(model, block).clip(*LOSS_RANGE).sum())
+    return Message(RecordDict({"arrays": mean, "metrics": metrics}), reply_to=message)
+
+
+def _losses(model: nn.Module, block: Examples) -> NDArray[np.float32]:
+    with torch.no_grad():
+        return cross_entropy(model(block.inputs), block.labels, reduction="none").numpy()
 
 
 def _updates(model: nn.Module, block: Examples) -> Iterator[Arrays]:
@@ -73,7 +84,8 @@ def _updates(model: nn.Module, block: Examples) -> Iterator[Arrays]:
 
 
 def _clipped_sum(model: nn.Module, block: Examples, settings: Settings) -> Arrays:
-    sums = [clipped_sum(u, clipping_norm=settings.clipping_norm) for u in _updates(model, block)]
+    norm = float(settings.clipping_norm)
+    sums = [clipped_sum(updates, clipping_norm=norm) for updates in _updates(model, block)]
     return {key: sum((piece[key] for piece in sums[1:]), sums[0][key]) for key in sums[0]}
 
 

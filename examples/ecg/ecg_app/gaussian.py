@@ -18,7 +18,7 @@ def noise_scale(settings: Settings) -> float:
     It is exact: R Gaussian releases equal one with sqrt(R) times the sensitivity, and replacing
     a client moves a sum by up to twice the clipping norm.
     """
-    sensitivity = 2 * settings.clipping_norm * math.sqrt(settings.rounds)
+    sensitivity = 2 * float(settings.clipping_norm) * math.sqrt(settings.rounds)
     with np.errstate(all="ignore"):
         return sensitivity * float(get_sigma_gaussian(settings.epsilon, DELTA))
 

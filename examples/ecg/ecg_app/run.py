@@ -34,3 +34,7 @@ class Run:
     # Stored runs of version 1 lack these.
     precision: dict[str, float] = field(default_factory=dict)
     f1: dict[str, float] = field(default_factory=dict)
+    spread: int | None = None
+    loss_by_round: list[float] | None = None
+    loss_stderr_by_round: list[float] | None = None
+    clipping_norm_by_round: list[float] | None = None

@@ -14,7 +14,7 @@ from flwr.serverapp.strategy import Result
 from .beats import InputError
 from .run import PROTECTED_FROM, Run
 from .scores import by_class, scores
-from .settings import DELTA, Settings
+from .settings import DELTA, LOSS, Settings
 from .sources import describe
 from .strategies import make_strategy
 from .task import task_of
@@ -115,4 +115,12 @@ def _summarize(result: Result, settings: Settings, *, parameters: int, seconds: 
         upload_bytes=spent["upload_bytes"],
         seconds=seconds,
         accuracy_by_round=[metrics["accuracy"] for metrics in curve],
+        spread=spent.get("spread"),
+        loss_by_round=_by_round(rounds, LOSS),
+        loss_stderr_by_round=_by_round(rounds, f"{LOSS}_stderr"),
+        clipping_norm_by_round=_by_round(rounds, "clipping_norm"),
     )
+
+
+def _by_round(rounds: dict[int, Any], name: str) -> list[float] | None:
+    return [metrics[name] for metrics in rounds.values()] if name in rounds[1] else None

@@ -13,7 +13,9 @@ from .split import SPLITS
 METHODS = ("fedavg", "central", "local", "shuffle")
 FEATURES = ("beat", "record")
 DELTA = 1e-6
-MAX_T = 2048  # caps t = "auto", to save simulation time
+QUANTIZERS = ("auto", "round", "peak")
+LOSS, LOSS_SUM = "train_loss", "train_loss_sum"
+LOSS_RANGE = (0.0, 4.0)  # a client's loss is clamped to it; an untrained model's is about 1.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,10 +31,14 @@ class Settings:
     nodes: int = 2
     epsilon: float = 4.0
     t: int | Literal["auto"] = 1
+    quantizer: str = "auto"
+    spread: int | Literal["auto"] | None = None
     m: int | None = None
     rounds: int = 100
     learning_rate: float = 0.1
-    clipping_norm: float = 4.0
+    clipping_norm: float | Literal["auto"] = 4.0
+    clipping_quantile: float = 0.95
+    loss_curve: bool = False
     seed: int | None = None
 
     def __post_init__(self) -> None:
@@ -41,10 +47,18 @@ class Settings:
             self._choice("features", *FEATURES)
         self._choice("scored_on", "test", "validation")
         self._choice("method", *METHODS)
-        for name in ("epsilon", "learning_rate", "clipping_norm"):
-            value = getattr(self, name)
-            if type(value) not in (int, float) or not 0 < value < math.inf:
-                raise InputError(f"{name} must be a positive, finite number, not {value!r}")
+        self._choice("quantizer", *QUANTIZERS)
+        self._positive("epsilon")
+        self._positive("learning_rate")
+        self._positive("clipping_quantile", below=1)
+        if self.clipping_norm != "auto":
+            self._positive("clipping_norm")
+        elif self.method in ("central", "local"):
+            raise InputError(f"clipping_norm must be a number for the method {self.method}")
+        if type(self.loss_curve) is not bool:
+            raise InputError(f"loss_curve must be true or false, not {self.loss_curve!r}")
+        if self.spread not in (None, "auto"):
+            self._whole("spread", least=1)
         self._whole("nodes", least=1)
         self._whole("clients", least=self.nodes)
         self._whole("rounds", least=1)
@@ -58,6 +72,14 @@ class Settings:
     def _choice(self, name: str, *choices: str) -> None:
         if (value := getattr(self, name)) not in choices:
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+    def _positive(self, name: str, *, below: float = math.inf) -> None:
+        value = getattr(self, name)
+        if type(value) not in (int, float) or not 0 < value < below:
+            kind = (
+                "positive, finite number" if below == math.inf else f"number between 0 and {below}"
+            )
+            raise InputError(f"{name} must be a {kind}, not {value!r}")
 
     def _whole(self, name: str, *, least: int) -> None:
         value = getattr(self, name)

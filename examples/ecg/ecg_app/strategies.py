@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import cast
+from typing import Any, cast
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
@@ -10,7 +10,7 @@ from flwr.serverapp.strategy import FedAdam, Strategy
 from shuffle_fl.strategies import ShuffleAggregation
 
 from .gaussian import noise_like, noise_scale
-from .settings import DELTA, MAX_T, Settings
+from .settings import DELTA, LOSS, LOSS_RANGE, LOSS_SUM, Settings
 
 
 def make_strategy(settings: Settings) -> Strategy:
@@ -19,17 +19,21 @@ def make_strategy(settings: Settings) -> Strategy:
         return TrustedServerAdam(settings)
     if settings.method != "shuffle":
         return CosineAdam(settings)
+    adaptive: dict[str, Any] = {"clipping_quantile": settings.clipping_quantile}
     return ShuffleAggregation(
         CosineAdam(settings),
         epsilon=settings.epsilon,
         delta=DELTA,
         clipping_norm=settings.clipping_norm,
         t=settings.t,
-        max_t=MAX_T if settings.t == "auto" else None,
+        quantizer=cast(Any, settings.quantizer),
+        spread=settings.spread or ("auto" if settings.t == "auto" else 1),
+        metrics={LOSS: LOSS_RANGE} if settings.loss_curve else None,
         m=settings.m,
         min_cohort=settings.clients,  # no simulated client drops out
         block_size=math.ceil(settings.clients / settings.nodes),
         seed=settings.seed,
+        **(adaptive if settings.clipping_norm == "auto" else {}),
     )
 
 
@@ -40,7 +44,7 @@ class CosineAdam(FedAdam):
         super().__init__(
             min_train_nodes=settings.nodes,
             min_available_nodes=settings.nodes,
-            train_metrics_aggr_fn=lambda replies, _: MetricRecord({"cohort": _cohort(replies)}),
+            train_metrics_aggr_fn=lambda replies, _: _round_metrics(replies),
             eta=settings.learning_rate,
             beta_2=0.9,
             tau=1e-8,  # Flower's default is as large as a mean gradient here
@@ -79,6 +83,14 @@ class TrustedServerAdam(CosineAdam):
                 for key, draw in noise.items():
                     arrays[key] = Array(arrays[key].numpy() + draw)
         return super().aggregate_train(server_round, replies)
+
+
+def _round_metrics(replies: list[RecordDict]) -> MetricRecord:
+    metrics = MetricRecord({"cohort": _cohort(replies)})
+    if all(LOSS_SUM in reply["metrics"] for reply in replies):
+        total = sum(cast(float, reply["metrics"][LOSS_SUM]) for reply in replies)
+        metrics[LOSS] = total / _cohort(replies)
+    return metrics
 
 
 def _cohort(replies: list[RecordDict]) -> int:

@@ -17,22 +17,27 @@ SAMPLES = Path(__file__).parent / "runs-v1"
 SAMPLE_SETTINGS = Settings(clients=100, rounds=2, seed=1)
 
 
-@pytest.fixture
-def small_plan(monkeypatch):
-    monkeypatch.setattr(plan, "COHORTS", (300,))
-    # Only the middle one can learn.
-    monkeypatch.setattr(plan, "CANDIDATES", ((1, 1e-9, 1.0), (5, 0.2, 2.0), (2, 1e-9, 1.0)))
+# Only the middle candidate can learn.
+SMALL = plan.Table(
+    "beat", 300, tuple(plan.Candidate(*c) for c in ((1, 1e-9, 1), (5, 0.2, 2), (2, 1e-9, 1)))
+)
 
 
-def test_every_row_gets_the_same_tuning_and_none_on_test_beats():
-    rows = plan.rows()
-    tried = [row.candidates(None) for row in rows]
-    assert len(set(rows)) == 3 * (1 + 2 * 5)
-    assert len({tuple((s.rounds, s.learning_rate, s.clipping_norm) for s in t) for t in tried}) == 1
-    assert {settings.scored_on for runs in tried for settings in runs} == {"validation"}
+def test_a_tables_rows_get_the_same_tuning_and_none_on_test_beats(shared):
+    rows = [row for stage in plan.stages() for row in stage]
+    assert len(set(rows)) == len(rows)
+    for row in rows:
+        tried = row.candidates(str(shared / "data/mitdb"))
+        assert [(s.rounds, s.learning_rate) for s in tried] == [
+            (c.rounds, c.learning_rate) for c in row.table.candidates
+        ]
+        assert row.method == "fedavg" or len(set(tried)) == len(row.table.candidates)
+        assert {settings.scored_on for settings in tried} == {"validation"}
+        if row.table.split == "ds2":
+            assert tried[0].clients < row.final_runs(tried[0])[0].clients == 48_977
 
 
-def test_an_interrupted_benchmark_makes_only_the_runs_it_lacks(small_plan, tmp_path, monkeypatch):
+def test_an_interrupted_benchmark_makes_only_the_runs_it_lacks(tmp_path, monkeypatch):
     made, simulate = [], measure.simulate
 
     def interrupted_once(settings):
@@ -42,8 +47,8 @@ def test_an_interrupted_benchmark_makes_only_the_runs_it_lacks(small_plan, tmp_p
         return simulate(settings)
 
     monkeypatch.setattr(measure, "simulate", interrupted_once)
-    rows = [plan.Row(method="fedavg", clients=300)]
-    arguments = {"data": None, "splits": ["beat"], "store": Store(tmp_path, "synthetic")}
+    rows = [plan.Row(method="fedavg", table=SMALL)]
+    arguments = {"data": None, "store": Store(tmp_path, "synthetic")}
     with pytest.raises(KeyboardInterrupt):
         measure.measure(rows, **arguments)
     (outcome,) = measure.measure(rows, **arguments)
@@ -54,25 +59,34 @@ def test_an_interrupted_benchmark_makes_only_the_runs_it_lacks(small_plan, tmp_p
     assert (outcome.chosen.rounds, outcome.chosen.learning_rate) == (5, 0.2)
 
 
-def test_the_command_tabulates_and_plots_the_saved_test_runs(small_plan, tmp_path, monkeypatch):
+def test_the_command_tabulates_and_plots_the_saved_test_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    rows = [row for row in plan.rows() if row.epsilon != 1 and not row.m]
-    monkeypatch.setattr(plan, "rows", lambda: rows)
+    shuffle = plan.Row(table=SMALL, epsilon=4)
+    stages = [
+        [replace(shuffle, auto_norm=True), replace(shuffle, method="central")],
+        [plan.Row(table=plan.NEW_PATIENTS, method="fedavg")],  # synthetic beats have no DS2
+        [plan.Row(table=SMALL, method="fedavg")],
+    ]
+    monkeypatch.setattr(plan, "stages", lambda: stages)
     main(["--output", str(tmp_path), "--workers", "1"])
 
     saved = [json.loads(path.read_text()) for path in (tmp_path / "runs").glob("central-*")]
-    introduction, *tables = (tmp_path / "ecg-tables.md").read_text("utf-8").split("###")
+    runs = [file["run"] for file in saved if file["settings"]["scored_on"] == "test"]
+    introduction, tables = (tmp_path / "ecg-tables.md").read_text("utf-8").split("###")
     assert "synthetic" in introduction
-    for split, table, count in zip(("beat", "patient"), tables, (5, 4), strict=True):
-        lines = [line.split(" | ") for line in table.splitlines() if "±" in line]
-        accuracies = [
-            100 * file["run"]["accuracy"]
-            for file in saved
-            if (file["settings"]["split"], file["settings"]["scored_on"]) == (split, "test")
-        ]
-        assert (len(lines), len(set(accuracies))) == (count, 3)
-        assert lines[1][:3] == ["| central", "4", "none"]
-        assert lines[1][3].startswith(f"{mean(accuracies):.2f} ± ")
+    lines = [line.split(" | ") for line in tables.splitlines() if "±" in line]
+    assert [line[0] for line in lines] == [
+        "| fedavg",
+        "| central",
+        "| shuffle, t = 1, auto norm",
+    ] * 2
+    assert len({run["accuracy"] for run in runs}) == 3
+    assert lines[1][1:3] == ["4", "none"]
+    assert lines[1][3].startswith(f"{mean(100 * run['accuracy'] for run in runs):.2f} ± ")
+    recall, precision = (
+        mean(100 * run[key]["N"] for run in runs) for key in ("recall", "precision")
+    )
+    assert lines[4][2] == f"{recall:.0f} / {precision:.0f}"
     assert (tmp_path / "ecg-cohorts.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -42,7 +42,8 @@ def test_a_seed_repeats_a_run(capsys):
 
 
 def test_without_json_there_are_bars_a_table_and_a_plot(capsys, tmp_path):
-    command.main(["--method", "local", "--clients", "50", "--rounds", "2", f"--output={tmp_path}"])
+    flags = "--method local --method fedavg --clients 50 --rounds 2 --loss-curve"
+    command.main([*flags.split(), f"--output={tmp_path}"])
     table, bars = capsys.readouterr()
     assert "synthetic" in table
     assert "whoever sees the model" in " ".join(table.split())
@@ -72,6 +73,9 @@ def test_small_data_lowers_the_default_cohort(capsys, write_record, tmp_path):
         "seed=-1",
         "learning-rate=-1",
         "clipping-norm=0",
+        "clipping-quantile=1",
+        "quantizer=best",
+        "spread=0",
         "data=",
         "data=no-such-folder",
     ],
@@ -80,6 +84,15 @@ def test_a_bad_flag_is_named_before_any_training(flag, monkeypatch):
     monkeypatch.delattr(command, "simulate")
     with pytest.raises(SystemExit, match=rf"^error: {flag.split('=')[0].replace('-', '_')}\b.*$"):
         command.main([f"--{flag}", "--json"])
+
+
+@pytest.mark.parametrize(
+    "flags", ["--clipping-norm auto --method central", "--spread 9 --quantizer peak"]
+)
+def test_a_bad_combination_is_refused_before_another_method_trains(flags, monkeypatch):
+    monkeypatch.delattr(command, "simulate")
+    with pytest.raises(SystemExit, match=r"^error: (clipping_norm|spread)\b"):
+        command.main(["--method", "fedavg", "--method", "shuffle", *flags.split()])
 
 
 def test_a_shown_epsilon_is_never_rounded_down():

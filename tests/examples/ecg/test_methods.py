@@ -99,6 +99,37 @@ def test_shuffle_reports_the_epsilons_of_the_whole_run():
     assert (run.t, run.m) == (3, 100)
 
 
+def test_many_reports_use_spread_and_its_epsilon():
+    run = simulate(replace(SMALL, clients=2_000, epsilon=2, t="auto"))
+    mechanism = {"k": run.k, "reports": run.t * 4, "delta": 1e-6, "spread": run.spread}
+    gamma = calibrate(clients=2_000, epsilon=2, **mechanism)
+    assert run.spread > 1
+    assert run.local_epsilon == pytest.approx(epsilon(clients=1, gamma=gamma, **mechanism))
+
+
+def test_only_fedavg_and_the_shuffle_give_a_loss_curve_and_they_agree():
+    still = replace(SMALL, clients=5_000, learning_rate=1e-9, loss_curve=True)
+    fedavg, shuffle, central = (
+        simulate(replace(still, method=method)) for method in ("fedavg", "shuffle", "central")
+    )
+    task = load_task(data=None, split="beat")
+    torch.manual_seed(still.seed)
+    outputs = task.new_model()(task.clients.inputs[:5_000])
+    truth = torch.nn.CrossEntropyLoss()(outputs, task.clients.labels[:5_000]).item()
+    assert fedavg.loss_by_round == pytest.approx([truth] * 4, rel=1e-4)
+    errors = np.array(shuffle.loss_stderr_by_round)
+    assert 0 < errors.max() < 0.3
+    assert np.abs((np.array(shuffle.loss_by_round) - truth) / errors).max() < 5
+    assert central.loss_by_round is None
+
+
+def test_an_automatic_norm_follows_its_quantile():
+    auto = replace(SMALL, clients=5_000, rounds=15, clipping_norm="auto")
+    low, high = (simulate(replace(auto, clipping_quantile=q)) for q in (0.2, 0.95))
+    assert low.clipping_norm_by_round[0] == high.clipping_norm_by_round[0] == 1
+    assert 2 * low.clipping_norm_by_round[-1] < high.clipping_norm_by_round[-1]
+
+
 @pytest.mark.parametrize("method", ["central", "local", "shuffle"])
 def test_only_a_seed_repeats_the_noise(errors, method):
     seeded = replace(SMALL, method=method)
