@@ -3,6 +3,7 @@
 import json
 import re
 import time
+import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -26,6 +27,7 @@ _RESTARTS_THAT_GAIN_TIME = 2
 _TIMEOUTS_FOR_AN_ANSWER = 4
 _FIRST_REQUEST_BYTES = 10**6  # under the 1 MiB that most proxies allow
 _LEAST_REQUEST_BYTES, _LEAST_CUT_OFF_BYTES = 2**8, 2**16
+_LONG_OPENING = 2**12
 _MASK_BYTES_A_PART = 2**30  # about a second of the shuffler's work
 
 _Result = TypeVar("_Result")
@@ -67,7 +69,7 @@ class ShufflerClient:
     def __init__(self, url: str, *, token: str | None, ca: PathText | None, timeout: float) -> None:
         self._address = Address(url, token=token, ca=ca)
         self._timeout = check.positive("shuffler_timeout", timeout)
-        self._takes_pieces = False
+        self._knows_version_2 = False
         self._request_bytes = _FIRST_REQUEST_BYTES
 
     def greet(self) -> Offer:
@@ -84,13 +86,13 @@ class ShufflerClient:
 
         with self._address.connect() as http:
             offer = patience.retry(attempt)
-        self._takes_pieces = offer.plan_version > 1
+        self._knows_version_2 = offer.plan_version > 1
         return offer
 
     def try_plan(self, plan: Plan) -> None:
         """Raises ShufflerError if the shuffler, or a proxy before it, would refuse this plan."""
         patience = _Patience(self._address.url, self._timeout)
-        opening = _opening(plan, 1, bytes(wire.KEY_BYTES) if plan.blind == "nested" else None)
+        opening = self._opening(plan, 1, bytes(wire.KEY_BYTES) if plan.blind == "nested" else None)
         with self._address.connect() as http:
             patience.retry(partial(_open_batch, http, opening, patience))
 
@@ -112,16 +114,22 @@ class ShufflerClient:
             upload = _Upload(
                 http,
                 patience,
-                _opening(plan, server_round, server_key),
+                self._opening(plan, server_round, server_key),
                 envelopes,
                 request_bytes=self._request_bytes,
                 part_envelopes=max(_MASK_BYTES_A_PART // max(mode.kept_bytes, 1), 1),
-                in_pieces=self._takes_pieces,
+                in_pieces=self._knows_version_2,
                 answer_bytes=2 * (mode.merged_bytes(people) + len(envelopes)) + SHORT_ANSWER_BYTES,
             )
             release = patience.retry(upload.go_on)
         self._request_bytes = upload.request_bytes
         return release
+
+    def _opening(self, plan: Plan, server_round: int, server_key: bytes | None) -> bytes:
+        """A plan is not sent in pieces, but a long one is mostly repeats."""
+        keyed = {} if server_key is None else {"server_key": server_key.hex()}
+        body = json.dumps({"plan": plan.text, "round": server_round, **keyed}).encode()
+        return zlib.compress(body) if self._knows_version_2 and len(body) > _LONG_OPENING else body
 
 
 class _Upload:
@@ -203,11 +211,6 @@ class _Upload:
         self._batch, self._restarts = None, self._restarts + 1
         if self._restarts <= _RESTARTS_THAT_GAIN_TIME:
             self._furthest = 0
-
-
-def _opening(plan: Plan, server_round: int, server_key: bytes | None) -> bytes:
-    keyed = {} if server_key is None else {"server_key": server_key.hex()}
-    return json.dumps({"plan": plan.text, "round": server_round, **keyed}).encode()
 
 
 def _open_batch(http: httpx.Client, opening: bytes, patience: _Patience) -> str:

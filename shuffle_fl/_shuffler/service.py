@@ -6,6 +6,7 @@ import logging
 import re
 import secrets
 import time
+import zlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -130,10 +131,12 @@ def _offer(roster: Roster | None) -> wire.Offer:
 def parse_opening(body: bytes) -> tuple[Plan, int, bytes | None]:
     """The plan, the round and the server's key for it, from a request that may come from anyone."""
     try:
+        if body.startswith(b"x"):  # as zlib's streams do, and no JSON does
+            body = zlib.decompressobj().decompress(body, wire.MAX_REQUEST_BYTES)
         fields = json.loads(body)
         plan = parse_plan(fields["plan"])
         server_round = plan.check_round(fields["round"])
-    except (KeyError, TypeError, RecursionError) as error:
+    except (KeyError, TypeError, RecursionError, zlib.error) as error:
         raise ValueError("the body must be JSON with a plan and a round") from error
     if plan.blind != "nested":
         return plan, server_round, None

@@ -4,6 +4,7 @@ A target may raise ValueError and nothing else, and asserts what must hold of wh
 """
 
 import json
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -184,7 +185,7 @@ RICH = [
 OFFER = b'{"public_key": "shuffle-fl-shuffler-public-1:", "enrolled": 3, "plan_version": 2}'
 TARGETS = {
     "plan": Target(read_plan, [plan.text.encode() for plan in RICH]),
-    "opening": Target(read_opening, list(map(opening, RICH))),
+    "opening": Target(read_opening, [*map(opening, RICH), zlib.compress(opening(RICH[0]))]),
     "payload": by_first_byte(read_payload, payload, [plan_in(None, t=t) for t in (1, 300, 10**6)]),
     "envelope": by_first_byte(read_envelope, lambda plan: b"\1\0\0\0" + hidden(plan)[1]),
     "part": by_first_byte(read_part, part),

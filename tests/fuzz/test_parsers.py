@@ -40,6 +40,7 @@ def with_one_value_changed(value, draw):
 @settings(max_examples=200)
 @given(data=st.data())
 def test_changed_fields_are_refused_or_sound(name, data):
-    choice, _, rest = data.draw(st.sampled_from(TARGETS[name].seeds)).partition(b"{")
+    texts = [seed for seed in TARGETS[name].seeds if not seed.startswith(b"x")]
+    choice, _, rest = data.draw(st.sampled_from(texts)).partition(b"{")
     fields = with_one_value_changed(json.loads(b"{" + rest), data.draw)
     TARGETS[name](choice + json.dumps(fields).encode())

@@ -5,6 +5,7 @@ import pytest
 from examples.offline import sandbox
 from shuffle_fl._shuffler import client
 from shuffle_fl._shuffler.home import create_home
+from shuffle_fl._shuffler.service import create_app
 from tests.shuffler.parties import serving
 
 
@@ -25,6 +26,11 @@ def serve():
     """Puts an ASGI app on a loopback port of this process, and returns its URL."""
     with ExitStack() as stack:
         yield lambda app: stack.enter_context(serving(app))
+
+
+@pytest.fixture
+def url(home, serve):
+    return serve(create_app(home))
 
 
 @pytest.fixture

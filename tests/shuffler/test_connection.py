@@ -197,6 +197,14 @@ def test_what_cannot_be_made_smaller_names_the_remedy(home, serve):
         shuffler.try_plan(plan_in(None, tuple((f"layer{n}", (1,)) for n in range(99))))
 
 
+def test_a_plan_above_nginxs_limit_is_compressed(home, serve):
+    plan = plan_in("nested", tuple((f"model.layers.{n}.{'x' * 99}", (1,)) for n in range(10**4)))
+    shuffler = client_of(serve(limited(create_app(home), 2**20)))
+    shuffler.greet()
+    assert len(plan.text) > 2**20
+    assert cells_of(Round(home, None, plan, shuffler=shuffler).run(NODES)) == flat(NODES)
+
+
 def test_a_proxy_that_hangs_up_on_a_large_body_gives_smaller_parts(home, serve):
     port = int(serve(create_app(home)).rpartition(":")[2])
 

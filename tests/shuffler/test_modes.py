@@ -23,11 +23,6 @@ CENSUS = {0: 3, 1: 2, 2: 1, 3: 2}
 STRANGER = X25519PrivateKey.generate().public_key()
 
 
-@pytest.fixture
-def url(home, serve):
-    return serve(create_app(home))
-
-
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("sites", [False, True])
 def test_the_histogram_is_exact(home, url, mode, sites):

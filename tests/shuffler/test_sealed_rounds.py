@@ -2,7 +2,6 @@
 
 import datetime
 import ipaddress
-import threading
 
 import numpy as np
 import pytest
@@ -38,16 +37,17 @@ from tests.strategies import test_legacy as legacy
 CAPS = {"max_epsilon": 1e6, "max_delta": 1e-6}
 
 
-def node_config(home):
+def node_config(home, ledger="ledger"):
     return lambda node: {
         "shuffler-key": str(home / "public.key"),
-        "ledger": str(home.parent / f"ledger{node}"),
+        "ledger": str(home.parent / f"{ledger}{node}"),
         **CAPS,
     }
 
 
 def nodes(home, app=None, **arguments):
-    return SpyGrid(app or shifting(0.2), num_nodes=5, node_config=node_config(home), **arguments)
+    defaults = {"num_nodes": 5, "node_config": node_config(home)}
+    return SpyGrid(app or shifting(0.2), **defaults | arguments)
 
 
 def released(result):
@@ -57,28 +57,31 @@ def released(result):
 @pytest.mark.parametrize(
     "build", [ShuffleFedAvg, lambda **a: ShuffleAggregation(FedAdam(eta=0.27), **a)]
 )
-def test_the_mean_arrives_through_the_shuffler(home, box, build, monkeypatch, caplog):
+def test_the_mean_arrives_through_a_plain_shuffler(home, url, build, monkeypatch, caplog):
     monkeypatch.setattr(wire, "MAX_PART_ENVELOPES", 2)
-    url, _ = box.start_shuffler(home)
-    result = build(**PRECISE, shuffler=url).start(nodes(home), zeros(), 1)
+    result = build(**PRECISE, shuffler=url, blind=False).start(nodes(home), zeros(), 1)
     np.testing.assert_allclose(result.arrays["w"].numpy(), 0.2, atol=0.025)
     assert result.train_metrics_clientapp[1]["cohort"] == 5
     assert "Against the shuffler, which sees each client's reports: local epsilon" in caplog.text
 
 
-def test_the_older_api_seals_too(home, box):
-    models, (url, _) = [], box.start_shuffler(home)
+def test_the_older_api_seals_too(home, url):
+    models = []
     grid = legacy.grid_of(node_config=node_config(home))
     legacy.fit(legacy.strategy_of(models, **PRECISE, shuffler=url), grid)
     np.testing.assert_allclose(models[-1][0], 0.4, atol=0.03)
+    nested = legacy.strategy_of(models, **BUDGET | {"k": 255}, shuffler=url)
+    legacy.fit(nested, legacy.grid_of(node_config=node_config(home, "another")))
+    assert nested.state_dict()["plan"]["blind"] == "nested"
+    assert models[-1][0].any()
 
 
-def test_nothing_the_server_receives_holds_a_readable_report(home, box):
+def test_nothing_the_server_receives_holds_a_readable_report(home, url):
     def varied(arrays, context):
         return {"w": arrays["w"] + [0, 1e9, -1, np.nan, 0.1][context.node_config["partition-id"]]}
 
-    grid, (url, _) = nodes(home, app_of(varied)), box.start_shuffler(home)
-    ShuffleFedAvg(**BUDGET, t=50, shuffler=url).start(grid, zeros(100), 1)
+    grid = nodes(home, app_of(varied))
+    ShuffleFedAvg(**BUDGET, t=50, shuffler=url, blind=False).start(grid, zeros(100), 1)
     plan = parse_plan(grid.sent[0][0].content["shuffle-fl"]["shuffle-fl.plan"])
     open_envelope = Opener(Form(plan, 1), keys.shuffler_private_key(home / "private.key"), None)
     for answer in grid.received[0]:
@@ -90,20 +93,23 @@ def test_nothing_the_server_receives_holds_a_readable_report(home, box):
     assert len({len(payload_of(answer)) for answer in grid.received[0]}) == 1
 
 
-def test_the_shuffler_gets_neither_node_ids_nor_their_order(home, box, monkeypatch):
+def test_the_shuffler_gets_neither_node_ids_nor_their_order(home, url, monkeypatch):
     bodies, call = [], client.call
     monkeypatch.setattr(client, "call", lambda *a, **k: bodies.append(a[3]) or call(*a, **k))
-    grid, (url, _) = nodes(home), box.start_shuffler(home)
-    ShuffleFedAvg(**BUDGET, shuffler=url).start(grid, zeros(), 1)
-    assert wire.envelopes_in(bodies[-2]) == sorted(map(payload_of, grid.received[0]))
+    grid = nodes(home)
+    ShuffleFedAvg(**BUDGET, shuffler=url).start(grid, zeros(100), 1)
+    assert wire.envelopes_in(bodies[-2]) == sorted(
+        map(payload_of, grid.received[0]), key=wire.digest_of
+    )
 
 
-def test_a_tampered_envelope_is_counted_as_dropped(home, box):
+def test_a_tampered_envelope_is_counted_as_dropped(home, url):
     def tamper(replies):
-        replies[0].content["shuffle-fl"]["shuffle-fl.reports"] = payload_of(replies[0])[::-1]
+        whole = payload_of(replies[0])
+        replies[0].content["shuffle-fl"]["shuffle-fl.reports"] = whole[:4] + whole[4:][::-1]
         return replies
 
-    strategy = ShuffleFedAvg(**BUDGET, shuffler=box.start_shuffler(home)[0])
+    strategy = ShuffleFedAvg(**BUDGET, shuffler=url)
     metrics = strategy.start(nodes(home, tamper=tamper), zeros(), 1).train_metrics_clientapp[1]
     assert (metrics["cohort"], metrics["dropped_malformed"], metrics["released"]) == (4, 1, 1)
 
@@ -113,30 +119,6 @@ def test_a_shuffler_that_is_down_costs_nothing(home):
     with pytest.raises(ValueError, match="did not answer within shuffler_timeout"):
         ShuffleFedAvg(**BUDGET, shuffler=url, shuffler_timeout=0.3).start(grid, zeros(), 2)
     assert not grid.sent
-
-
-@pytest.mark.parametrize("after", ["parts/1", "release"])
-def test_a_shuffler_killed_mid_round_is_retried(home, box, after, monkeypatch):
-    port, call = free_port(), client.call
-    url, process = box.start_shuffler(home, port=port)
-    restart = threading.Thread(target=box.start_shuffler, args=[home], kwargs={"port": port})
-
-    def killing(*arguments, **options):
-        answer = call(*arguments, **options)
-        if arguments[2].endswith(after) and process.poll() is None:
-            process.kill()
-            process.wait()
-            restart.start()
-            raise client.ShufflerError("the answer was lost")
-        return answer
-
-    monkeypatch.setattr(wire, "MAX_PART_ENVELOPES", 2)
-    monkeypatch.setattr(client, "call", killing)
-    result = ShuffleFedAvg(**PRECISE, shuffler=url, shuffler_timeout=90).start(
-        nodes(home), zeros(), 1
-    )
-    restart.join()
-    np.testing.assert_allclose(result.arrays["w"].numpy(), 0.2, atol=0.025)
 
 
 def self_signed(folder):

@@ -2,6 +2,7 @@ import json
 import logging
 import shutil
 import sqlite3
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -202,11 +203,13 @@ def test_abandoned_batches_are_forgotten(http):
         b"",
         b"\xff",
         b"[]",
+        b"x is no stream",
+        zlib.compress(b" " * (wire.MAX_REQUEST_BYTES + 1)),
         b"[" * 10**5,
         b'{"plan": 1}',
         json.dumps({"plan": PLAN.text, "round": 4}),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_bad_request_gets_a_reason(http, body):
     answer = http.post("/v1/batches", content=body)

@@ -34,11 +34,6 @@ NODES = [[0, 1], [2, 2], [7, 3], [5, 0]]
 CHANCE = 1e-8
 
 
-@pytest.fixture
-def url(home, serve):
-    return serve(create_app(home))
-
-
 def envelopes_of(round_, replies):
     return [reply[modes.mode_for(round_.plan, round_.number).kept_bytes :] for reply in replies]
 
