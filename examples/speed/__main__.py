@@ -10,7 +10,17 @@ from examples.offline import QUIET
 
 from .measuring import HEADER, Row
 
-PARTS = ("accountant", "mod", "aggregation", "analyzer", "mean", "shuffler", "simulation")
+PARTS = (
+    "accountant",
+    "mod",
+    "aggregation",
+    "analyzer",
+    "mean",
+    "shuffler",
+    "nested",
+    "masked",
+    "simulation",
+)
 
 
 def main() -> None:
@@ -22,7 +32,7 @@ def main() -> None:
         parser.error(f"--data: {options.data} does not exist")
 
     os.environ.update(QUIET)
-    from . import accountant, protocol, shuffler, simulation
+    from . import accountant, masked, protocol, shuffler, simulation
 
     parts: dict[str, Callable[[], Iterator[Row]]] = {
         "accountant": accountant.accountant,
@@ -31,6 +41,8 @@ def main() -> None:
         "analyzer": protocol.analyzer,
         "mean": protocol.mean,
         "shuffler": shuffler.shuffler,
+        "nested": shuffler.nested,
+        "masked": masked.masked,
         "simulation": partial(simulation.simulation, options.data and str(options.data.resolve())),
     }
     print(HEADER)
