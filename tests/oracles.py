@@ -37,9 +37,27 @@ def pair_losses(clients, gamma, k):
     return losses[masses > 1e-25], masses[masses > 1e-25]
 
 
-def pair_epsilon_bounds(clients, gamma, k, reports, delta, points=2**21):
+def spread_losses(clients, gamma, spread):
+    """Every (M, A) of the pair with M x spread fair signs."""
+    losses, masses = [], []
+    for others in _support(clients - 1, gamma):
+        signs = (others + 1) * spread
+        positive = _support(signs, 0.5)
+        lean = (1 - gamma) * (2 * positive - signs) / signs
+        weight = stats.binom.pmf(others, clients - 1, gamma)
+        losses.append(np.log1p(lean) - np.log1p(-lean))
+        masses.append(weight * stats.binom.pmf(positive, signs, 0.5) * (1 + lean))
+    losses, masses = np.concatenate(losses), np.concatenate(masses)
+    return losses[masses > 1e-25], masses[masses > 1e-25]
+
+
+def _losses(clients, gamma, k, spread):
+    return pair_losses(clients, gamma, k) if spread == 1 else spread_losses(clients, gamma, spread)
+
+
+def pair_epsilon_bounds(clients, gamma, k, reports, delta, points=2**21, spread=1):
     """Bracket the true epsilon by rounding every loss down, and up, on a very fine grid."""
-    losses, masses = pair_losses(clients, gamma, k)
+    losses, masses = _losses(clients, gamma, k, spread)
     losses, masses = losses[masses > 1e-20], masses[masses > 1e-20]
     step = np.ptp(losses) * reports / (points - 2 * reports)
     index = np.floor(losses / step).astype(int)
@@ -85,12 +103,12 @@ def gaussian_limit(clients, gamma, k, reports, delta):
     return 0.0 if excess(0) <= 0 else optimize.brentq(excess, 0, mu * mu + 40 * mu, xtol=1e-14)
 
 
-def many_reports_epsilon(clients, gamma, k, reports, delta):
+def many_reports_epsilon(clients, gamma, k, reports, delta, spread=1):
     """Invert the pair's Laplace transform, which decays quickly after many reports.
 
     delta(eps) is the integral of E[exp(z S)] exp(-z eps) / (z (z + 1)) up any line Re z > 0.
     """
-    losses, masses = pair_losses(clients, gamma, k)
+    losses, masses = _losses(clients, gamma, k, spread)
     masses = masses / masses.sum()
 
     def tilted(real):

@@ -50,7 +50,7 @@ def project(rows: Floats, spread: int) -> Ints:
         np.multiply(rows, UNIT, out=held, dtype=np.result_type(rows, np.float32), casting="unsafe")
     limits = ceilings(rows.shape[1], spread)
     always_inside = (limits // np.arange(1, len(limits) + 1)).min()
-    suspects = np.flatnonzero(~(reach.astype(float) * UNIT <= always_inside))
+    suspects = np.flatnonzero(~(reach.astype(float) <= always_inside / UNIT))
     step = max(1, _BATCH_NUMBERS // len(limits))
     for batch in (suspects[start : start + step] for start in range(0, len(suspects), step)):
         negated, room = _room(held[batch], limits)

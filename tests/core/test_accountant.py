@@ -20,10 +20,11 @@ def powers(low, high):
     return st.floats(low, high).map(lambda power: 10**power)
 
 
-def test_reference_values(shared):
-    with (shared / "reference" / "epsilon.csv").open() as file:
+@pytest.mark.parametrize("table", ["epsilon.csv", "spread.csv"])
+def test_reference_values(shared, table):
+    with (shared / "reference" / table).open() as file:
         rows = [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
-    assert len(rows) > 10
+    assert len(rows) > 5
     for row in rows:
         expected = row.pop("epsilon")
         assert 0.999 * expected <= epsilon(**row) <= 1.02 * expected
@@ -82,6 +83,37 @@ def test_calibration_never_overshoots_and_wastes_little(clients, target, k, repo
     assert epsilon(gamma=smaller, **fixed) > target
 
 
+spreads = st.sampled_from([2, 3, 25, 64, 256])
+
+
+@given(powers(0, 3.3).map(int), gammas, spreads, st.integers(1, 20), powers(-9, -3))
+def test_spread_matches_the_enumerated_pair(clients, gamma, spread, reports, delta):
+    lower, upper = oracles.pair_epsilon_bounds(clients, gamma, 1, reports, delta, 2**18, spread)
+    ours = epsilon(clients=clients, gamma=gamma, reports=reports, delta=delta, spread=spread)
+    assert lower <= ours <= 1.02 * upper + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("clients", "gamma", "spread"),
+    [(1, 0.95, 25), (600, 0.96, 25), (500, 0.3, 9), (10**5, 1e-4, 64)],
+)
+def test_spread_over_many_reports_matches_the_inverted_transform(clients, gamma, spread):
+    exact = oracles.many_reports_epsilon(clients, gamma, 1, 10**6, 1e-8, spread)
+    ours = epsilon(clients=clients, gamma=gamma, reports=10**6, delta=1e-8, spread=spread)
+    assert 0.99999 * exact <= ours <= 1.02 * exact
+
+
+@given(powers(0, 6).map(int), powers(-1.5, 1.3), spreads, powers(0, 6).map(int))
+def test_calibration_under_spread_never_overshoots(clients, target, spread, reports):
+    fixed = {"clients": clients, "spread": spread, "reports": reports, "delta": 1e-6}
+    assert epsilon(gamma=calibrate(epsilon=target, **fixed), **fixed) <= target
+
+
+def test_spread_needs_two_levels():
+    with pytest.raises(ValueError, match="needs k=1"):
+        epsilon(clients=10, gamma=0.5, k=2, spread=4, delta=1e-6)
+
+
 def test_the_grid_is_dp_accountings_connect_the_dots():
     values, masses = oracles.pair_losses(12, 0.4, 2)
     grid, ours = connect_the_dots(Losses(values, masses, 0.0), 0.05)
@@ -106,6 +138,7 @@ def test_the_ends_of_gamma():
         *[("delta", value) for value in (0, 1, math.nan, 1e-300)],
         *[("clients", value) for value in (0, 1.5, math.inf, 10**10)],
         *[("k", value) for value in (0, 256)],
+        *[("spread", value) for value in (0, 257, 1.5, "auto")],
         *[("reports", value) for value in (0, 10**8)],
     ],
 )

@@ -43,3 +43,19 @@ def test_spread_evenly_is_multinomial(bins):
     exact = stats.multinomial(30, np.full(bins, 1 / bins))
     np.testing.assert_allclose(counts.mean(axis=0), exact.mean(), atol=0.05)
     np.testing.assert_allclose(np.cov(counts.T), exact.cov(), atol=0.15)
+
+
+@pytest.mark.parametrize(("number", "bins"), [(3, 2), (9, 2), (400, 3), (10**7, 2)])
+def test_the_systems_scatter_is_multinomial(number, bins):
+    counts = np.array([SystemCoins().scatter(number, bins) for _ in range(2000)])
+    assert (counts.sum(axis=1) == number).all()
+    exact = stats.binom(number, 1 / bins)
+    edges = np.unique(exact.ppf([0.03, 0.15, 0.5, 0.85, 0.97]).clip(max=number - 1))
+    expected = 2000 * np.diff([0, *exact.cdf(edges), 1])
+    observed = np.bincount(np.searchsorted(edges, counts[:, 0]), minlength=len(expected))
+    assert stats.chisquare(observed, expected).pvalue > CHANCE
+
+
+def test_the_systems_scatter_over_many_bins():
+    counts = SystemCoins().scatter(10**6, 50_000)
+    assert CHANCE < stats.chisquare(counts).pvalue < 1 - CHANCE

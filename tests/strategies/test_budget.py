@@ -81,6 +81,8 @@ def test_a_state_cannot_undo_spending_or_exceed_the_budget():
         ({"epsilon": 8}, zeros(), 5, "epsilon was 4.0 and is now 8.0"),
         ({"min_cohort": 2}, zeros(), 5, "min_cohort"),
         ({"t": 2}, zeros(), 5, "t was 1"),
+        ({"spread": 4}, zeros(), 5, "spread was 1"),
+        ({"max_rounds_per_client": 2}, zeros(), 5, "max_rounds_per_client was None"),
         ({}, zeros(), 6, "num_rounds was 5"),
         ({}, zeros(5), 5, "initial_arrays"),
         ({}, record({"w": np.zeros(4, np.float32), "count": 1}), 5, "initial_arrays"),
@@ -134,6 +136,43 @@ def test_a_later_run_takes_a_checkpoint_over_and_keeps_its_model(tmp_path):
         start(nodes)
     assert len(nodes.sent) == 1
     assert start(grid()).data == later[0].data
+
+
+@pytest.mark.parametrize("read", ["privacy_spent", "state_dict"])
+def test_reading_the_spending_takes_nothing_over(tmp_path, read):
+    earlier, later = (ShuffleFedAvg(**BUDGET, checkpoint_dir=tmp_path) for _ in range(2))
+    files = []
+
+    def meanwhile(replies):
+        later.start(grid(), zeros(), 3)
+        assert getattr(earlier, read)() == getattr(later, read)()
+        files.append((tmp_path / "model.npz").read_bytes())
+        return replies
+
+    with pytest.raises(RuntimeError, match="another run"):
+        earlier.start(SpyGrid(shifting(0.1), meanwhile, num_nodes=10), zeros(), 3)
+    assert files == [(tmp_path / "model.npz").read_bytes()]
+
+
+def test_a_run_that_needs_nothing_new_stores_what_the_first_release_did():
+    sample = json.loads((ROOT / "tests" / "samples" / "checkpoint-1" / "state.json").read_text())
+    state = interrupted(ShuffleFedAvg(**BUDGET)).state_dict()
+    assert (state.keys(), state["arguments"]) == (sample.keys(), sample["arguments"])
+    assert (state["plan"].keys(), state["plan"]["version"]) == (sample["plan"].keys(), 1)
+
+
+def test_a_stored_plan_keeps_its_quantizer_when_the_default_would_now_differ():
+    budget, model = {**BUDGET, "k": "auto", "epsilon": 50}, zeros(300)
+    first = ShuffleFedAvg(**budget, quantizer="round")
+    with pytest.raises(Crash):
+        first.start(grid(crash_in=1), model, 2)
+    resumed, fresh = ShuffleFedAvg(**budget), ShuffleFedAvg(**budget)
+    resumed.load_state_dict(first.state_dict())
+    for strategy in (resumed, fresh):
+        assert strategy.start(grid(), model, 2).train_metrics_clientapp[2]["released"]
+    assert [each.state_dict()["plan"]["version"] for each in (resumed, fresh)] == [1, 2]
+    with pytest.raises(ValueError, match="quantizer"):
+        ShuffleFedAvg(**budget, quantizer="peak").load_state_dict(first.state_dict())
 
 
 KILLED = """

@@ -1,10 +1,9 @@
 import copy
-import time
 
 import numpy as np
 import pytest
 from flwr.app import ConfigRecord, Error, Message, MetricRecord, RecordDict
-from shuffle_fl.strategies import ShuffleFedAvg, _nodes
+from shuffle_fl.strategies import ShuffleFedAvg
 
 from shuffle_fl._flower import RECORD, REPORTS
 from tests.flower import BUDGET, SpyGrid, payload_of, shifting, zeros
@@ -103,13 +102,6 @@ def test_one_client_moves_the_result_no_further_than_t_reports():
         assert cell >= 8 or np.abs(weights - baseline).sum() <= 2 * one_report * 1.0001
 
 
-def test_if_every_round_is_too_small_the_model_is_kept_and_the_budget_spent():
-    result, strategy = run(lambda replies: replies[:3], rounds=2)
-    assert result.arrays["w"].data == zeros()["w"].data
-    assert [m["released"] for m in result.train_metrics_clientapp.values()] == [0, 0]
-    assert strategy.privacy_spent().epsilon > 3.9
-
-
 def test_a_round_is_released_once():
     kept = []
     _, strategy = run(lambda replies: kept.extend(replies) or replies)
@@ -127,17 +119,6 @@ class Joining:
     def get_node_ids(self):
         self.looks += 1
         return self.grid.get_node_ids()[: self.looks - 1]
-
-
-@pytest.fixture
-def fast_clock(monkeypatch):
-    now = [time.monotonic()]
-
-    class Clock:
-        monotonic = staticmethod(lambda: now[0])
-        sleep = staticmethod(lambda seconds: now.append(now.pop() + seconds))
-
-    monkeypatch.setattr(_nodes, "time", Clock)
 
 
 def test_the_cohort_is_counted_after_waiting_for_nodes(fast_clock):

@@ -14,7 +14,7 @@ from shuffle_fl.strategies import ShuffleFedAvg
 from shuffle_fl import epsilon
 from shuffle_fl.mod import ShuffleMod
 from shuffle_fl.simulation import LocalGrid
-from tests.flower import BUDGET, PRECISE, SpyGrid, app_of, arrays_of, record, shifting, zeros
+from tests.flower import BUDGET, PRECISE, SpyGrid, app_of, arrays_of, record, reply, shifting, zeros
 
 TARGETS = np.random.default_rng(0).uniform(-0.4, 0.4, (6, 4))
 
@@ -66,6 +66,7 @@ def test_the_summary_gives_both_epsilons_and_warns_a_first_try(caplog):
     assert 0 <= stated - result.train_metrics_clientapp[3]["local_epsilon"] < 0.01
     assert "noise will swamp" in caplog.text
     assert "Use more clients" in caplog.text
+    assert "sites=True" in caplog.text
 
 
 def test_no_warning_when_the_noise_is_small(caplog):
@@ -131,6 +132,27 @@ def test_auto_t_keeps_the_reply_under_64_kib():
         ({"min_cohort": 4}, zeros(), "min_cohort is 4 but only 3"),
         ({"min_available_nodes": 4}, zeros(), "only 3 nodes"),
         ({"fraction_train": 0}, zeros(), "fraction_train"),
+        ({"fraction_train": "0.5"}, zeros(), "fraction_train"),
+        ({"fraction_evaluate": "0.5"}, zeros(), "fraction_evaluate"),
+        ({"min_train_nodes": "2"}, zeros(), "min_train_nodes"),
+        ({"checkpoint_dir": ""}, zeros(), "checkpoint_dir"),
+        ({"checkpoint_dir": __file__}, zeros(), "checkpoint_dir"),
+        ({"num_rounds": 0}, zeros(), "num_rounds"),
+        ({"quantizer": "top"}, zeros(), "quantizer"),
+        ({"quantizer": "peak", "k": 3}, zeros(), "even k"),
+        ({"quantizer": "peak", "k": "auto", "norm": "linf"}, zeros(), "linf"),
+        ({"quantizer": "peak", "k": "auto", "spread": 4}, zeros(), "needs rounding"),
+        ({"spread": 4, "k": 2}, zeros(), "needs k=1"),
+        ({"spread": 4, "norm": "linf"}, zeros(), "linf"),
+        ({"blind": True}, zeros(), "need shuffler"),
+        ({"sites": True, "block_size": 2}, zeros(), "block_size"),
+        ({"metrics": ["loss"]}, zeros(), "metrics"),
+        ({"metrics": {"loss": (1, 0)}}, zeros(), "loss"),
+        ({"metrics": {"epsilon": (0, 1)}}, zeros(), "cannot name"),
+        ({"evaluate_every": 2}, zeros(), "needs evaluate_metrics"),
+        ({"evaluate_metrics": {"a": (0, 1)}, "evaluate_every": 4}, zeros(), "evaluate_every"),
+        ({"clipping_quantile": 0.9}, zeros(), "clipping_quantile"),
+        ({"clipping_norm": "adaptive"}, zeros(), "clipping_norm"),
         ({"trainable": "head.*"}, zeros(), "trainable"),
         ({}, ArrayRecord(), "initial_arrays"),
         ({}, record({"count": 3}), "initial_arrays"),
@@ -173,3 +195,37 @@ def test_a_subclass_can_change_the_config_the_messages_and_the_model(tmp_path):
 def test_another_flower_strategy_cannot_be_mixed_in():
     with pytest.raises(TypeError, match="FedProx"):
         type("Both", (ShuffleFedAvg, FedProx), {})(**BUDGET, proximal_mu=0.1)
+
+
+@pytest.mark.parametrize("allowing", [0, 5])
+def test_nodes_that_refuse_to_evaluate_are_warned_of_once_and_not_asked_again(allowing, caplog):
+    def mod(message, context, call_next):
+        allowed = "evaluate" if context.node_config["partition-id"] < allowing else ()
+        return ShuffleMod(allow=allowed)(message, context, call_next)
+
+    app = shifting(0.1, [mod])
+    app.evaluate()(lambda message, _: reply(message, {}))
+    grid = SpyGrid(app, num_nodes=8)
+    fraction = 1.0 if allowing else 0.5
+    result = ShuffleFedAvg(**BUDGET, fraction_evaluate=fraction).start(grid, zeros(), 3)
+    asked = [len(sent) for sent in grid.sent if sent[0].metadata.message_type == "evaluate"]
+    assert asked == ([8, 5, 5] if allowing else [4])
+    assert caplog.text.count("are not asked again") == 1
+    assert len(result.evaluate_metrics_clientapp) == (3 if allowing else 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "quantizer"), [({}, "peak"), ({"t": "auto", "spread": "auto"}, "spread")]
+)
+def test_the_metrics_are_enough_to_recompute_epsilon(options, quantizer):
+    strategy = ShuffleFedAvg(epsilon=8, delta=1e-6, clipping_norm=1, **options)
+    grid = LocalGrid(shifting(0.01), num_nodes=100)
+    last = strategy.start(grid, zeros(300), 2).train_metrics_clientapp[2]
+    terms = {name: last[name] for name in ("gamma", "k", "delta", "spread")}
+    assert (
+        7.9
+        < epsilon(clients=last["min_cohort"], reports=2 * last["t"], **terms)
+        == last["epsilon"]
+        <= 8
+    )
+    assert quantizer in strategy.state_dict()["plan"]

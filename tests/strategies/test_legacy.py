@@ -23,7 +23,14 @@ class Client(NumPyClient):
 
     def fit(self, parameters, config):
         assert config == {"step": 0.2}
-        return [parameters[0] + config["step"], parameters[1] + 1], 77, {"secret": "text"}
+        return (
+            [parameters[0] + config["step"], parameters[1] + 1],
+            77,
+            {"secret": "text", "loss": 3},
+        )
+
+    def evaluate(self, parameters, config):
+        return 0.25, 77, {"accuracy": 0.75}
 
 
 def grid_of(client=Client, mods=None, **arguments):
@@ -107,3 +114,44 @@ def test_it_resumes_from_a_checkpoint(tmp_path, initial):
         fit(strategy, grid_of(mods=[ShuffleMod(allow="get_parameters")]), rounds)
     np.testing.assert_array_equal(models[1][0], models[2][0])
     np.testing.assert_allclose(models[-1][0], 0.6, atol=0.04)
+
+
+def test_round_numbers_go_on_after_a_resume(tmp_path):
+    seen = []
+    for rounds in (2, 1):
+        strategy = strategy_of([], **BUDGET, num_rounds=3, checkpoint_dir=tmp_path)
+        strategy.evaluate_fn = lambda number, *_: seen.append(number)
+        fit(strategy, grid_of(), rounds)
+    assert seen == [0, 1, 2, 2, 3]
+
+
+def test_refusals_stop_the_run_after_one_round_and_evaluation_too():
+    strategy = strategy_of([], **BUDGET, num_rounds=3)
+    fit(strategy, grid_of(mods=[ShuffleMod(max_epsilon=1)]), 3)
+    assert strategy.privacy_spent().num_releases == 1
+    fit(strategy_of([], **BUDGET, fraction_evaluate=1.0), grid := grid_of())
+    assert [sent[0].metadata.message_type for sent in grid.sent].count("evaluate") == 5
+
+
+def test_it_takes_metrics_evaluation_and_an_automatic_norm():
+    options = {**PRECISE, "clipping_norm": "auto", "side_share": 0.5}
+    ranges = {"metrics": {"loss": (0, 4)}, "evaluate_metrics": {"loss": (0, 1), "accuracy": (0, 1)}}
+    history = fit(strategy_of([], **options, **ranges, evaluate_every=2), grid := grid_of())
+    trained = history.metrics_distributed_fit
+    assert trained["loss"][0][1] == pytest.approx(3, abs=0.06)
+    assert trained["clipping_norm"][1][1] < trained["clipping_norm"][0][1] == 1
+    assert history.losses_distributed == [(2, pytest.approx(0.25, abs=0.02))]
+    assert history.metrics_distributed["accuracy"] == [(2, pytest.approx(0.75, abs=0.02))]
+    evaluated = grid.received[-1][0].content
+    assert evaluated["evaluateres.loss"]["loss"] == 0
+    assert list(evaluated["evaluateres.metrics"]) == ["shuffle-fl.reports"]
+
+
+def test_it_takes_max_rounds_per_client_and_refuses_sites():
+    strategy = strategy_of([], **BUDGET, fraction_fit=0.4, max_rounds_per_client=2, num_rounds=5)
+    fit(strategy, grid := grid_of(), 5)
+    assert sorted(sent[0].metadata.dst_node_id for sent in grid.sent) == sorted(
+        2 * grid.get_node_ids()
+    )
+    with pytest.raises(ValueError, match="sites=True"):
+        strategy_of([], **BUDGET, sites=True)
