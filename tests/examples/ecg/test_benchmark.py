@@ -103,6 +103,15 @@ def test_a_version_1_run_is_found_only_by_its_own_settings_and_data():
     assert Store(SAMPLES, "other data").get(SAMPLE_SETTINGS) is None
 
 
+def test_a_version_2_run_is_found_only_with_its_later_settings():
+    store = Store(SAMPLES.with_name("runs-v2"), "sample")
+    settings = replace(SAMPLE_SETTINGS, clipping_norm="auto", loss_curve=True)
+    run = store.get(settings).run
+    assert (len(run.loss_by_round), run.clipping_norm_by_round[0]) == (2, 1)
+    assert 0 < run.precision["N"] <= 1
+    assert store.get(replace(settings, loss_curve=False)) is None
+
+
 def test_other_data_has_another_fingerprint():
     beats = synthetic_beats(10)
     assert fingerprint(beats) == fingerprint(synthetic_beats(10))
