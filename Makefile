@@ -27,10 +27,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict shuffle_fl strategies
-# The examples import shuffle_fl.strategies, which mypy finds only in the installed layout.
+# mypy and import-linter find shuffle_fl.strategies only in the installed layout.
 	rm -rf .venv/typed && mkdir .venv/typed
 	cp -R shuffle_fl .venv/typed && cp -R strategies .venv/typed/shuffle_fl
 	MYPYPATH=.venv/typed $(BIN)/mypy --strict --cache-dir .mypy_cache/examples examples
+	cd .venv/typed && ../bin/lint-imports --no-cache --config ../../pyproject.toml
 
 benchmark: setup
 	$(BIN)/python -m examples.ecg.benchmark $(WITH_DATA)

@@ -34,15 +34,16 @@ def train(message: Message, context: Context) -> Message:
     model = make_model(message.content.array_records["arrays"])
     points, labels = load_data(seed=1 + int(context.node_config["partition-id"]), size=32)
     optimizer = torch.optim.SGD(model.parameters(), lr=2.0)
-    torch.autograd.backward(torch.nn.functional.cross_entropy(model(points), labels))
+    loss = torch.nn.functional.cross_entropy(model(points), labels)
+    torch.autograd.backward(loss)
     optimizer.step()
-    metrics = MetricRecord({"num-examples": len(points)})
+    metrics = MetricRecord({"num-examples": len(points), "train_loss": loss.item()})
     content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
     return Message(content, reply_to=message)
 
 
 def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
-    """Score on the server's own data, since clients' metrics would not be private."""
+    """Score on the server's own data, which costs no budget."""
     points, labels = load_data(seed=0, size=2000)
     hits = make_model(arrays)(points).argmax(dim=1) == labels
     return MetricRecord({"accuracy": hits.float().mean().item()})
@@ -53,14 +54,20 @@ def main(grid: Grid, context: Context) -> None:
     strategy = ShuffleFedAvg(  # 2: in place of FedAvg(
         epsilon=4.0,
         delta=1e-6,
-        clipping_norm=1.0,
+        clipping_norm="auto",
         t="auto",
+        metrics={"train_loss": (0, 1.5)},  # a private mean, of values clamped to this range
         min_available_nodes=int(context.run_config["min-nodes"]),
     )
     initial, rounds = ArrayRecord(make_model().state_dict()), int(context.run_config["rounds"])
     result = strategy.start(grid, initial, rounds, evaluate_fn=evaluate)
-    released = sum(bool(metrics["released"]) for metrics in result.train_metrics_clientapp.values())
-    print(f"Rounds released: {released} of {rounds}")
+    released = {n: each for n, each in result.train_metrics_clientapp.items() if each["released"]}
+    for number, metrics in released.items():
+        print(
+            f"Round {number}: train_loss {metrics['train_loss']:.2f} +- "
+            f"{metrics['train_loss_stderr']:.2f}, clipping_norm {metrics['clipping_norm']:.2f}"
+        )
+    print(f"Rounds released: {len(released)} of {rounds}")
     print(
         f"Accuracy on synthetic data: {result.evaluate_metrics_serverapp[rounds]['accuracy']:.3f}"
     )
@@ -68,5 +75,5 @@ def main(grid: Grid, context: Context) -> None:
 
 
 if __name__ == "__main__":
-    settings = Context(0, 0, {}, RecordDict(), run_config={"rounds": 3, "min-nodes": 2})
+    settings = Context(0, 0, {}, RecordDict(), run_config={"rounds": 5, "min-nodes": 2})
     main(LocalGrid(client_app, num_nodes=1000), settings)

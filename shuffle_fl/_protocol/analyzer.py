@@ -45,21 +45,21 @@ def decode_side(reports: Reports, plan: Plan, server_round: int) -> dict[str, Es
     _, side = _split(reports, plan, server_round)
     k, gamma = plan.k, plan.gamma
     means = rounding.debias(side, coordinates=len(columns), k=k, gamma=gamma, expected=expected)
-    errors = predicted_side_errors(plan, server_round, reports.clients)
+    # One more report at each end, so that levels that never came leave no error of zero.
+    table = side.counts(len(columns) * (k + 1)).reshape(-1, k + 1).astype(float)
+    table[:, ::k] += 1
+    counts, centred = table.sum(axis=1), np.arange(k + 1) / k - 0.5
+    squares = table @ centred**2 / counts
     if expected >= rounding.OWN_COUNT_FROM:
-        # One more report at each end, so that levels that never came leave no error of zero.
-        table = side.counts(len(columns) * (k + 1)).reshape(-1, k + 1).astype(float)
-        table[:, ::k] += 1
-        counts, levels = table.sum(axis=1), np.arange(k + 1) / k
-        variances = table @ levels**2 / counts - (table @ levels / counts) ** 2
-        deviations = np.sqrt(variances / np.maximum(counts - 2, 1)) / ((1 - gamma) * scale)
-        errors = {
-            name: float(deviation * (high - low))
-            for (name, low, high), deviation in zip(columns, deviations, strict=True)
-        }
+        variances = (squares - (table @ centred / counts) ** 2) / np.maximum(counts - 2, 1)
+    else:  # `debias` then divides by the expected count, so the count's own noise is in the mean
+        variances = squares / expected
+    errors = np.sqrt(variances) / (1 - gamma)
     return {
-        name: Estimate(float(low + (0.5 + mean / scale) * (high - low)), errors[name])
-        for (name, low, high), mean in zip(columns, means, strict=True)
+        name: Estimate(
+            float(low + (0.5 + mean / scale) * (high - low)), float(error / scale * (high - low))
+        )
+        for (name, low, high), mean, error in zip(columns, means, errors, strict=True)
     }
 
 

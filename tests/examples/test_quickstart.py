@@ -12,6 +12,9 @@ def test_it_learns_in_one_process():
     command = [sys.executable, APP / "quickstart.py"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert float(re.search(r"Accuracy on synthetic data: (\S+)", output)[1]) > 0.85
+    losses = [float(loss) for loss in re.findall(r"Round \d: train_loss (\S+)", output)]
+    assert len(losses) == 5
+    assert losses[-1] < losses[0]
 
 
 def test_it_runs_on_a_superlink_with_supernodes():

@@ -14,7 +14,7 @@ QUANTIZERS = [{}, {"k": 5}, {"k": 8, "peak": Peak(rotations=64, width=256)}, {"s
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS, ids=str)
-@pytest.mark.parametrize(("clients", "t", "server_round"), [(20, 1, 1), (100, 16, 1), (100, 1, 2)])
+@pytest.mark.parametrize(("clients", "t", "server_round"), [(200, 1, 1), (100, 16, 1), (100, 1, 2)])
 def test_a_metric_is_unbiased_and_its_error_covers_it(quantizer, clients, t, server_round):
     plan = plan_for(side=SIDE, t=t, rounds=1, gamma=0.4, **quantizer)
     losses, coins = np.random.default_rng(0).exponential(3, (clients, 1)), SeededCoins(0)
