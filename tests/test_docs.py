@@ -2,11 +2,15 @@
 
 import doctest
 import importlib
+import inspect
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from shuffle_fl.strategies._arguments import ARGUMENTS
+
+from shuffle_fl.mod import ShuffleMod
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,6 +63,13 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"shuffle_fl.{module}"))
     assert (failed, attempted > 0) == (0, True)
+
+
+def test_the_options_page_has_every_argument():
+    tables = (ROOT / "docs" / "options.md").read_text().split("\n## ")[1:3]
+    for table, names in zip(tables, [ARGUMENTS, inspect.signature(ShuffleMod).parameters], strict=True):
+        first_cells = "".join(re.findall(r"^\| (.*?) \|", table, re.MULTILINE))
+        assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
