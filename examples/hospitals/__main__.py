@@ -1,0 +1,90 @@
+"""Hospitals train a rhythm classifier by each method, and compare them."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+
+from examples.ecg.simulate import prepare_process
+
+from .display import caveats, plot_curves, table
+from .hospitals_app.people import load_population
+from .hospitals_app.recording import InputError
+from .hospitals_app.run import Run
+from .hospitals_app.server import as_json
+from .hospitals_app.settings import METHODS, Settings
+from .options import add_data_flags, data_path
+from .simulate import simulate
+
+NUMBERS = {
+    "sites": (int, "hospitals (default: %(default)s)"),
+    "people": (int, "at all sites together (default: everyone who is not held out)"),
+    "epsilon": (float, "a person's, for the whole run (default: %(default)s)"),
+    "rounds": (int, "every site takes part in each (default: %(default)s)"),
+    "learning_rate": (float, "in the first round (default: tuned for each method)"),
+    "clipping_norm": (float, "the l2 bound on a person's gradient (default: tuned likewise)"),
+    "seed": (int, "repeats the first model and the baselines' noise, but never the shuffle's"),
+}
+SWITCHES = {
+    "uneven": "sites differ in size, and in their share of each class",
+    "loss_curve": "shuffle also releases the patients' mean loss, within the same epsilon",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the command line."""
+    parser = argparse.ArgumentParser(prog="python -m examples.hospitals", description=__doc__)
+    add_data_flags(parser)
+    add = parser.add_argument
+    add("--method", action="append", choices=METHODS, help="repeatable (default: all)")
+    for name, (kind, meaning) in NUMBERS.items():
+        add(f"--{name.replace('_', '-')}", type=kind, default=getattr(Settings, name), help=meaning)
+    for name, meaning in SWITCHES.items():
+        add(f"--{name.replace('_', '-')}", action="store_true", help=meaning)
+    add("--json", action="store_true", help="print JSON in place of the bars, table and plot")
+    add("--output", type=Path, default="results", metavar="DIR", help="for the plot (%(default)s)")
+    try:
+        _compare(parser.parse_args(argv))
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    # Whatever can fail quickly does so before the data is fetched or read.
+    settings = Settings(**{name: getattr(arguments, name) for name in (*NUMBERS, *SWITCHES)})
+    methods = dict.fromkeys(arguments.method or METHODS)
+    if "opacus" in methods and not find_spec("opacus"):
+        raise InputError("the method opacus needs Opacus: install shuffle-fl[hospitals]")
+    if settings.loss_curve and "shuffle" not in methods:
+        raise InputError("--loss-curve needs --method shuffle")
+    if not arguments.json:
+        arguments.output.mkdir(parents=True, exist_ok=True)
+    settings = replace(settings, data=data_path(arguments))
+
+    prepare_process()
+    with Progress(console=Console(stderr=True), disable=arguments.json) as progress:
+        reading = progress.add_task("finding heartbeats", total=None)
+        source = load_population(settings.data, settings.people).source
+        progress.update(reading, total=1, completed=1)
+        runs = [_train(replace(settings, method=method), progress) for method in methods]
+    if arguments.json:
+        print(as_json(settings, runs))
+        return
+    console, plot = Console(highlight=False), arguments.output / "hospitals-curves.png"
+    console.print(table(runs, source=source), *caveats(runs), sep="\n")
+    plot_curves(runs, source=source, path=plot)
+    print(f"Learning curves: {plot}")
+
+
+def _train(settings: Settings, progress: Progress) -> Run:
+    bar = progress.add_task(settings.method, total=settings.rounds)
+    return simulate(settings, on_round=lambda done, _: progress.update(bar, completed=done))
+
+
+if __name__ == "__main__":
+    main()

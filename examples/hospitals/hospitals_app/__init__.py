@@ -1,0 +1,1 @@
+"""The Flower app. `flwr run` ships this folder alone, so it imports no other example."""

@@ -1,0 +1,77 @@
+"""Read the recordings of the PhysioNet/Computing in Cardiology Challenge 2017."""
+
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from scipy.io import loadmat
+
+from .files import read_files
+from .labels import decode, read_labels
+from .recording import InputError, Recording
+
+# A WFDB header: name, leads, rate, samples; then the signal's file, format, and gain/unit.
+HEADER = re.compile(
+    r"\S+\s+1\s+(?P<rate>\d+(?:\.\d*)?)\s+(?P<samples>\d+)\b.*\n"
+    r"\S+\s+\S+\s+(?P<gain>\d+(?:\.\d*)?)(?:\(-?\d+\))?(?:/(?P<unit>[mu]?v))?(?:\s|$)",
+    re.IGNORECASE,
+)
+MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3}
+RATES, SECONDS = (100, 2_000), (2, 600)
+NO_SAMPLE = -32768  # WFDB's mark for a gap
+
+
+def read_challenge(path: Path) -> tuple[str, Iterator[tuple[Recording, int]]]:
+    """Return the label file's name, and each recording with its label, in order of name."""
+    files = read_files(path)
+    headers, signals = (
+        {name.stem.upper(): name for name in files if name.suffix.lower() == suffix}
+        for suffix in (".hea", ".mat")
+    )
+    if not headers:
+        raise InputError(f"data: {path} holds no recordings (.hea and .mat files)")
+    if missing := sorted(headers.keys() - signals.keys()):
+        raise InputError(f"{headers[missing[0]]} has no .mat file")
+    tables = [name for name in files if name.suffix.lower() == ".csv"]
+    if not tables:
+        raise InputError(f"data: {path} holds no labels (REFERENCE-v3.csv or REFERENCE.csv)")
+    table = max(tables, key=lambda name: (_revision(name), len(files[name])))
+    labels = read_labels(files[table], file=str(table), records=headers)
+    return table.name, (
+        (_recording(headers[name], signals[name], files), labels[name]) for name in sorted(headers)
+    )
+
+
+def _revision(table: PurePosixPath) -> tuple[int, bool]:
+    """The challenge corrected its labels three times."""
+    version = re.search(r"-v(\d+)", table.stem.lower())
+    return int(version[1]) if version else 0, table.stem.lower() == "reference"
+
+
+def _recording(
+    header: PurePosixPath, signal: PurePosixPath, files: dict[PurePosixPath, bytes]
+) -> Recording:
+    lines = (line.strip() for line in decode(files[header]).splitlines())
+    fields = HEADER.match("\n".join(line for line in lines if line and not line.startswith("#")))
+    if not fields or not float(fields["gain"]):
+        raise InputError(f"{header} is not a WFDB header of one lead, with a rate and a gain")
+    rate, count = float(fields["rate"]), int(fields["samples"])
+    if not (RATES[0] <= rate <= RATES[1] and SECONDS[0] <= count / rate <= SECONDS[1]):
+        raise InputError(
+            f"{header}: a recording must last {SECONDS[0]} to {SECONDS[1]} s at {RATES[0]} to "
+            f"{RATES[1]:,} Hz, not {count:,} samples at {rate:g} Hz"
+        )
+    try:
+        samples = loadmat(io.BytesIO(files[signal]))["val"].astype(np.float64).ravel()
+    except Exception as error:  # scipy raises many kinds
+        raise InputError(f"{signal} is not a whole MATLAB file with the signal `val`") from error
+    if len(samples) != count:
+        raise InputError(f"{signal} has {len(samples):,} samples, and its header says {count:,}")
+    known = np.isfinite(samples) & (samples != NO_SAMPLE)
+    if not known.all():
+        places = np.flatnonzero(known)
+        samples = np.interp(range(count), places, samples[known]) if known.any() else known * 0.0
+    scale = MILLIVOLTS[(fields["unit"] or "mv").lower()] / float(fields["gain"])
+    return Recording(samples * scale, rate)

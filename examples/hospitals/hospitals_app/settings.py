@@ -1,0 +1,90 @@
+"""Everything that decides a run, and its form in Flower's run config."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from flwr.app import UserConfig
+
+from .recording import InputError
+
+METHODS = ("fedavg", "central", "alone", "opacus", "shuffle")
+DELTA = 1e-6
+# By method and number of sites: the learning rate and clipping norm that the benchmark's
+# search chose at epsilon 1.
+TUNED = {
+    "fedavg": {10: (3.0, 2.0)},
+    "central": {10: (3.0, 2.0)},
+    "alone": {10: (1.5, 2.0), 50: (0.75, 2.0)},
+    "opacus": {10: (0.6, 2.0), 50: (0.15, 2.0)},
+    "shuffle": {10: (3.0, 2.0), 50: (3.0, 2.0)},
+}
+CHOICES = {
+    "method": METHODS,
+    "scored_on": ("test", "public"),
+    "uneven": (False, True),
+    "loss_curve": (False, True),
+}
+LEAST = {"sites": 1, "rounds": 1, "people": 1, "seed": 0}
+OPTIONAL = ("people", "seed", "learning_rate", "clipping_norm")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keys are those of pyproject.toml, which explains them."""
+
+    data: str | None = None
+    people: int | None = None
+    sites: int = 10
+    uneven: bool = False
+    method: str = "shuffle"
+    epsilon: float = 1.0
+    rounds: int = 30
+    learning_rate: float | None = None
+    clipping_norm: float | None = None
+    loss_curve: bool = False
+    scored_on: str = "test"
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name == "data" or (value is None and name in OPTIONAL):
+                continue
+            if name in CHOICES:
+                fits, wanted = value in CHOICES[name], f"one of {CHOICES[name]}"
+            elif name in LEAST:
+                fits = type(value) is int and LEAST[name] <= value < 2**63
+                wanted = f"a whole number from {LEAST[name]} up"
+            else:
+                fits = type(value) in (int, float) and 0 < value < math.inf
+                wanted = "a positive, finite number"
+            if not fits:
+                raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+    @property
+    def first_rate(self) -> float:
+        """The learning rate of round 1, as given or as tuned."""
+        return self.learning_rate or self._tuned()[0]
+
+    @property
+    def norm(self) -> float:
+        """The clipping norm, as given or as tuned."""
+        return self.clipping_norm or self._tuned()[1]
+
+    def rate(self, server_round: int) -> float:
+        """The learning rate decays to zero, which averages out noise."""
+        return self.first_rate * math.cos(math.pi / 2 * (server_round - 1) / self.rounds) ** 2
+
+    def _tuned(self) -> tuple[float, float]:
+        tuned = TUNED[self.method]
+        return tuned[min(tuned, key=lambda sites: abs(math.log(sites / self.sites)))]
+
+    def to_run_config(self) -> UserConfig:
+        """TOML has no None, so an empty string stands for it."""
+        return {k.replace("_", "-"): "" if v is None else v for k, v in vars(self).items()}
+
+    @classmethod
+    def from_run_config(cls, config: Mapping[str, Any]) -> Self:
+        """Invert `to_run_config`."""
+        return cls(**{key.replace("-", "_"): value for key, value in config.items() if value != ""})

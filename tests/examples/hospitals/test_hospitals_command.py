@@ -1,0 +1,96 @@
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from examples import hospitals
+from examples.hospitals.__main__ import main
+from examples.hospitals.benchmark import __main__ as benchmark
+from examples.hospitals.hospitals_app.settings import METHODS, Settings
+from examples.offline import sandbox
+
+APP = Path(hospitals.__file__).parent
+SMALL = ["--people", "600", "--sites", "3", "--rounds", "5", "--seed", "0"]
+
+
+def test_json_says_what_each_method_scored_and_spent(capsys):
+    main([*SMALL, "--uneven", "--json"])
+    output = json.loads(capsys.readouterr().out)
+    runs = {run["method"]: run for run in output["runs"]}
+    assert output["data"] == "synthetic recordings"
+    assert tuple(runs) == METHODS
+    for run in runs.values():
+        assert 0 <= run["f1"] <= 1 and 0 <= run["accuracy"] <= 1
+        assert run["people"] == 600 and run["upload_bytes"] > 0 and run["seconds"] > 0
+    assert runs["fedavg"]["f1"] > 0.6
+    spent = [(run["epsilon"], run["local_epsilon"]) for run in runs.values()]
+    assert spent[:4] == [(None, None), (1, None), (1, 1), (1, 1)]
+    assert 0.95 < spent[4][0] <= 1 < spent[4][1]
+
+
+def test_a_person_gets_bars_a_table_its_caveats_and_a_plot(tmp_path, capsys):
+    methods = ["--method", "opacus", "--method", "shuffle", "--loss-curve"]
+    main([*SMALL, *methods, "--output", str(tmp_path)])
+    captured = capsys.readouterr()
+    text = " ".join(captured.out.split())
+    for words in ("synthetic recordings", "adding or removing", "separate shuffler", "1.50 times"):
+        assert words in text
+    assert "100%" in captured.err
+    assert (tmp_path / "hospitals-curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_private_loss_starts_at_a_guess_and_falls(capsys):
+    main([*SMALL, "--method", "shuffle", "--loss-curve", "--epsilon", "50", "--json"])
+    (run,) = json.loads(capsys.readouterr().out)["runs"]
+    loss, error = run["loss_by_round"], run["loss_stderr_by_round"]
+    assert loss[0] == pytest.approx(1.39, abs=0.2 + 5 * error[0])
+    assert loss[-1] < loss[0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--epsilon", "nan"], "epsilon must be a positive, finite number"),
+        (["--sites", "0"], "sites must be a whole number from 1 up"),
+        (["--people", "30", "--sites", "31"], "sites must be at most 30"),
+        (["--data", "no such place"], "does not exist"),
+        (["--data", ""], "not an empty string"),
+        (["--data", __file__], "is not a folder, or a whole zip or tar archive"),
+        (["--data", str(APP)], "holds no recordings"),
+        (["--method", "central", "--loss-curve"], "needs --method shuffle"),
+    ],
+)
+def test_bad_input_is_named(flags, message):
+    with pytest.raises(SystemExit, match=message):
+        main([*flags, "--json"])
+
+
+def test_the_benchmark_prints_a_row_for_each_case(challenge, monkeypatch, capsys):
+    monkeypatch.setattr(benchmark, "SITES", (2, 3))
+    monkeypatch.setattr(benchmark, "Settings", lambda **given: Settings(rounds=1, **given))
+    for more in ([], ["--tune"]):
+        benchmark.main(["--data", str(challenge[0]), "--method=central", "--method=alone", *more])
+        rows = [line.split(" | ")[:2] for line in capsys.readouterr().out.splitlines()[4:]]
+        assert rows == [["| `central`", "any"], ["| `alone`", "2"], ["| `alone`", "3"]]
+
+
+def test_the_apps_defaults_are_those_of_the_command():
+    config = tomllib.loads((APP / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+    assert config == Settings().to_run_config()
+    assert Settings.from_run_config(config) == Settings()
+
+
+def test_flwr_run_trains_with_the_apps_folder_alone(challenge, monkeypatch):
+    monkeypatch.chdir(challenge[0])
+    with sandbox() as box:
+        box.start_superlink(simulation=True)
+        log = box.flwr_run(
+            APP,
+            f'--run-config=data="{challenge[0]}" sites=2 rounds=2',
+            "--federation-config=num-supernodes=2 client-resources-num-cpus=2",
+        )
+    results = [json.loads(line) for line in log.splitlines() if line.startswith('{"data"')]
+    assert len(results) == 1, log
+    (run,) = results[0]["runs"]
+    assert (run["method"], run["people"]) == ("shuffle", 28) and run["epsilon"] <= 1
