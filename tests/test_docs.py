@@ -67,7 +67,9 @@ def test_docstring_examples(module):
 
 def test_the_options_page_has_every_argument():
     tables = (ROOT / "docs" / "options.md").read_text().split("\n## ")[1:3]
-    for table, names in zip(tables, [ARGUMENTS, inspect.signature(ShuffleMod).parameters], strict=True):
+    for table, names in zip(
+        tables, [ARGUMENTS, inspect.signature(ShuffleMod).parameters], strict=True
+    ):
         first_cells = "".join(re.findall(r"^\| (.*?) \|", table, re.MULTILINE))
         assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(names)
 

@@ -11,6 +11,7 @@ from examples.offline import QUIET
 from .measuring import HEADER, Row
 
 PARTS = (
+    "error",
     "accountant",
     "mod",
     "aggregation",
@@ -19,6 +20,7 @@ PARTS = (
     "shuffler",
     "nested",
     "masked",
+    "blocks",
     "simulation",
 )
 
@@ -32,9 +34,12 @@ def main() -> None:
         parser.error(f"--data: {options.data} does not exist")
 
     os.environ.update(QUIET)
-    from . import accountant, masked, protocol, shuffler, simulation
+    from . import accountant, encoders, masked, protocol, shuffler, simulation
 
+    data = options.data and str(options.data.resolve())
     parts: dict[str, Callable[[], Iterator[Row]]] = {
+        "error": encoders.error,
+        "blocks": partial(encoders.blocks, data),
         "accountant": accountant.accountant,
         "mod": protocol.mod,
         "aggregation": protocol.aggregation,
@@ -43,7 +48,7 @@ def main() -> None:
         "shuffler": shuffler.shuffler,
         "nested": shuffler.nested,
         "masked": masked.masked,
-        "simulation": partial(simulation.simulation, options.data and str(options.data.resolve())),
+        "simulation": partial(simulation.simulation, data),
     }
     print(HEADER)
     for name in options.only or PARTS:

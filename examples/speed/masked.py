@@ -12,9 +12,9 @@ from pathlib import Path
 from flwr.app import Message
 from flwr.serverapp.strategy import FedAvg
 
-from .measuring import Row, extra_megabytes, in_new_process
+from .measuring import Row, cpu_milliseconds, extra_megabytes, in_new_process
 from .rounds import aggregating, context_of, model, open_round, replying
-from .shuffler import Shuffler, cpu_milliseconds, sealed_round, started_shuffler
+from .shuffler import Shuffler, sealed_round, started_shuffler
 
 _PARAMETERS, _CLIENTS, _FEWER = 10**5, 1000, 100
 

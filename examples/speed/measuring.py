@@ -24,11 +24,13 @@ class Row:
     def __str__(self) -> str:
         ratio = self.ours / self.beside
         if self.at_most is not None:
-            target, met = f"at most {self.at_most:g}", ratio <= self.at_most
+            verdict = f"at most {self.at_most:g}", "met" if ratio <= self.at_most else "MISSED"
+        elif self.at_least is not None:
+            verdict = f"at least {self.at_least:g}", "met" if ratio >= self.at_least else "MISSED"
         else:
-            target, met = f"at least {self.at_least:g}", ratio >= (self.at_least or 0)
-        figures = (f"{_short(self.ours)} {self.unit}", f"{_short(self.beside)} {self.unit}")
-        cells = (self.what, *figures, _short(ratio), target, "met" if met else "MISSED")
+            verdict = "", ""
+        figures = (f"{_short(each)} {self.unit}".strip() for each in (self.ours, self.beside))
+        cells = (self.what, *figures, _short(ratio), *verdict)
         return f"| {' | '.join(cells)} |"
 
 
@@ -43,6 +45,12 @@ def milliseconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return 1000 * (time.perf_counter() - started)
+
+
+def cpu_milliseconds(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return 1000 * (time.process_time() - started)
 
 
 def medians(*works: Callable[[], object], repeats: int) -> list[float]:

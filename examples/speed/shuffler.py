@@ -3,7 +3,6 @@
 import os
 import statistics
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from shuffle_fl.strategies import ShuffleFedAvg
 from examples.offline import sandbox
 from shuffle_fl.mod import ShuffleMod
 
-from .measuring import Row
+from .measuring import Row, cpu_milliseconds
 from .rounds import BUDGET, aggregating, context_of, model, open_round, replying
 
 _MEMORY = Path("/dev/shm")  # each simulated client syncs a ledger, which is slow on a disk
@@ -40,12 +39,6 @@ class Shuffler:
         """The CPU milliseconds that `work` takes here and at the shuffler."""
         before = self.cpu_milliseconds()
         return cpu_milliseconds(work) + self.cpu_milliseconds() - before
-
-
-def cpu_milliseconds(work: Callable[[], object]) -> float:
-    started = time.process_time()
-    work()
-    return 1000 * (time.process_time() - started)
 
 
 @contextmanager
