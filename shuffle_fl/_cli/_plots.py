@@ -16,21 +16,22 @@ _LONGEST_NAME = 24
 def plot_noise(
     path: Path,
     *,
-    cohorts: Sequence[int],
+    sizes: Sequence[int],
+    unit: str,
     curves: Mapping[str, Sequence[float | None]],
     planned: tuple[int, float],
     wanted: float | None,
     title: str,
 ) -> None:
-    figure, axes = _canvas(title, x="Clients in a round", y="Predicted noise / clipping norm")
+    figure, axes = _canvas(title, x=unit, y="Predicted noise / clipping norm")
     for label, ratios in curves.items():
         if any(ratios):
-            axes.loglog(cohorts, [ratio or math.nan for ratio in ratios], ".-", label=label)
+            axes.loglog(sizes, [ratio or math.nan for ratio in ratios], ".-", label=label)
     axes.axhline(1, color="grey", linestyle="--", label="As large as the update")
     if wanted is not None:
         axes.axhline(wanted, color="grey", linestyle=":", label="Wanted noise")
     axes.plot(*planned, "k*", markersize=11, label="This plan")
-    axes.legend()
+    axes.legend(fontsize="small")
     figure.savefig(path)
 
 

@@ -7,6 +7,13 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .._tools.audit import Audit
+    from .._tools.forecast import Forecast
+    from .._tools.mean import PrivateMean
 
 _WIDEST = 88
 
@@ -25,11 +32,17 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     from rich.cells import cell_len
 
     cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(cell_len, column)) for column in zip_longest(*cells, fillvalue="")]
     widths[0] = min(widths[0], _WIDEST // 2)  # one long name should not push every row out
     for label, *values in cells:
-        padding = " " * (widths[0] - cell_len(label))
+        padding = " " * (widths[0] - cell_len(label)) if values else ""
         print(label + padding, *map(str.rjust, values, widths[1:]), sep="  ")
+
+
+def choices_of(result: "Audit | Forecast | PrivateMean") -> str:
+    peak = "peak quantizer, " if result.quantizer == "peak" else ""
+    spread = f"spread {result.spread}, " if result.spread > 1 else ""
+    return f"{peak}t {result.t:,}, k {result.k}, {spread}gamma {result.gamma:.4g}"
 
 
 def printable(text: str) -> str:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from .._tuning.options import DEFAULTS
 from .._util import checks as check
 from .._util.text import rounded_up
 from . import _options as options
-from ._terminal import as_json, progress, say
+from ._terminal import as_json, choices_of, progress, say
 
 if TYPE_CHECKING:
     from .._tools.audit import Audit
@@ -23,16 +24,18 @@ _PARAMETERS = 16
 
 def audit(
     *,
-    clients: Annotated[
-        int, options.number("N", "Clients in the shuffle.", check.whole, most=check.MAX_CLIENTS)
-    ],
+    clients: options.Clients = None,
+    sites: options.Sites = None,
+    people: options.People = None,
     epsilon: options.Epsilon,
     delta: options.Delta,
     parameters: Annotated[
         int | None, options.number("N", "Numbers in an update. By default 16, or 2m.", check.whole)
     ] = None,
-    t: options.T = 1,
-    k: options.K = "auto",
+    t: options.T = DEFAULTS["t"],
+    k: options.K = DEFAULTS["k"],
+    quantizer: options.Quantizer = "round",
+    spread: options.Spread = None,
     m: options.M = None,
     trials: Annotated[
         int, options.number("N", "Trials a side. Fewer miss real faults.", check.whole)
@@ -42,12 +45,7 @@ def audit(
     ] = 0.95,
     seed: Annotated[
         int | None,
-        options.number(
-            "N",
-            "Repeat an audit, with seeded coins in place of the system's.",
-            check.whole,
-            least=0,
-        ),
+        options.option("seed", "N", "Repeat an audit, with seeded coins in place of the system's."),
     ] = None,
     json: options.Json = False,
 ) -> None:
@@ -55,28 +53,29 @@ def audit(
 
     Runs the encoder and the shuffle on two neighbouring inputs, and tries to
     tell the results apart. Exits with 1 if that proves a larger epsilon than
-    the claim.
+    the claim. With --sites and --people, the target is one person, and another
+    site subtracts its own reports.
 
     \b
-    Example:
+    Examples:
       shuffle-fl audit --clients 1000 --epsilon 1 --delta 1e-6
+      shuffle-fl audit --clients 1000 --epsilon 1 --delta 1e-6 --t 64 \\
+        --quantizer peak --trials 10000
+      shuffle-fl audit --sites 3 --people 50 --epsilon 1 --delta 1e-6 --t 64 \\
+        --spread 16 --trials 10000
     """
+    arguments = {**locals(), "parameters": parameters or max(_PARAMETERS, 2 * (m or 0))}
+    if clients is None and sites is None and people is None:
+        raise ValueError("give --clients, or --sites and --people")
     from .._tools import audit as _audit
 
-    with progress("Auditing", trials + _audit.practice_trials(trials)) as report:
-        plan = _audit.audit_plan(
-            clients=clients,
-            epsilon=epsilon,
-            delta=delta,
-            parameters=parameters or max(_PARAMETERS, 2 * (m or 0)),
-            t=t,
-            k=k,
-            m=m,
-            seed=seed,
-        )
+    total = trials + _audit.practice_trials(trials)
+    with progress("Auditing", total) as report, options.errors_naming_flags(arguments):
+        plan, sizes = _audit.audit_plan(arguments)
         done = itertools.count(1)
         result = _audit.audit(
             plan,
+            sizes,
             trials=trials,
             confidence=confidence,
             seed=seed,
@@ -94,15 +93,19 @@ def audit(
 def _print(result: "Audit") -> None:
     kept = "" if result.m is None else f" ({result.m:,} kept)"
     rounded_down = math.floor(1000 * result.epsilon_lower_bound) / 1000
+    who, adversary = f"{result.clients:,} clients", "whoever sees the shuffled reports"
+    if result.sites:
+        who = f"Sites {result.sites:,}, people {result.people:,}, min_cohort {result.min_cohort:,}"
+    if (result.sites or 0) > 1:
+        adversary = "a site that subtracts its own reports"
     say(
-        f"{result.clients:,} clients, {result.parameters:,} parameters{kept}, t {result.t:,}, "
-        f"k {result.k}, gamma {result.gamma:.4g}, delta {result.delta!r}",
+        f"{who}, {result.parameters:,} parameters{kept}, {choices_of(result)}, "
+        f"delta {result.delta!r}",
         f"The most telling event came {result.hits[0]:,} times on one side and "
         f"{result.hits[1]:,} on the other, in {result.trials:,} trials a side.",
         "",
         f"epsilon_lower_bound: {rounded_down:.3f}, with {100 * result.confidence:.10g}% confidence",
-        f"Claimed epsilon:     {rounded_up(result.epsilon)}, against whoever sees the shuffled "
-        "reports",
+        f"Claimed epsilon:     {rounded_up(result.epsilon)}, against {adversary}",
         "",
     )
     if not result.passed:

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from .._tuning.options import DEFAULTS
 from .._util import checks as check
 from .._util.text import rounded_up
 from . import _options as options
 from ._spreadsheet import write_means
 from ._targets import check_plot, check_target
-from ._terminal import as_json, print_table, progress, say
+from ._terminal import as_json, choices_of, print_table, progress, say
 
 if TYPE_CHECKING:
     from .._tools.mean import PrivateMean
@@ -37,19 +38,20 @@ def mean(
     ] = None,
     clipping_norm: Annotated[
         float | None,
-        options.number("X", "Instead of --bounds, clip every row to this l2 norm.", check.positive),
+        options.number("X", "Instead of --bounds, clip every row to this l2 norm.", check.scale),
     ] = None,
     columns: Annotated[
         str | None,
         typer.Option(metavar="LIST", help="Names, numbers from 1 and ranges, such as 1-3,7,age."),
     ] = None,
-    t: options.T = 1,
+    t: options.T = DEFAULTS["t"],
     max_t: options.MaxT = None,
-    k: options.K = "auto",
+    k: options.K = DEFAULTS["k"],
+    quantizer: options.Quantizer = DEFAULTS["quantizer"],
+    spread: options.Spread = None,
     m: options.M = None,
     seed: Annotated[
-        int | None,
-        options.number("N", "Repeat a run. The result is not private.", check.whole, least=0),
+        int | None, options.option("seed", "N", "Repeat a run. The result is not private.")
     ] = None,
     output: Annotated[
         Path | None,
@@ -92,6 +94,8 @@ def mean(
         raise ValueError(
             "give either --bounds LOW HIGH or --clipping-norm; they are never taken from the data"
         )
+    if bounds and not m and (quantizer == "peak" or spread not in (None, 1, "auto")):
+        raise ValueError("--quantizer peak and --spread need --clipping-norm, not --bounds")
     if output is not None:
         check_target("--output", output, suffixes=_OUTPUT_SUFFIXES, source=file)
     if plot is not None:
@@ -111,7 +115,8 @@ def mean(
     )
     # Only this user can read the temporary file, and the system removes it even after a kill.
     with reading as table, tempfile.TemporaryFile() as copy:
-        task = MeanTask.checked(table.width, arguments)
+        with options.errors_naming_flags(arguments):
+            task = MeanTask.checked(table.width, arguments)
         spool = Spool(copy, table.width)
         with progress("Reading", table.total_bytes) as report:
             for chunk in table:
@@ -174,7 +179,7 @@ def _print(
     say(
         "",
         *(f"Note: {note}." for note in notes),
-        f"{result.clients:,} clients, t {result.t:,}, k {result.k}, gamma {result.gamma:.4g}.",
+        f"{result.clients:,} clients, {choices_of(result)}.",
         f"Predicted squared error: {result.predicted_mse:.3g} in all, or a standard error of "
         f"{_standard_error(result):.3g} a column, clipping and truncation aside.",
         _guarantee(result) + "." if private else _SEEDED,

@@ -2,43 +2,39 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from .._tuning.options import DEFAULTS
 from .._util import checks as check
 from .._util.text import rounded_up
 from . import _options as options
+from ._plan_text import TITLES, model_and_rounds, print_forecast
 from ._targets import check_plot
-from ._terminal import as_json, print_table, progress, say
+from ._terminal import as_json, progress
+from ._verdict import verdict
 
 if TYPE_CHECKING:
-    from .._tools.forecast import Forecast, Method
+    from .._tools.federation import Federation
+    from .._tools.forecast import Forecast
 
-_TITLES = {
-    "one_coordinate": "One coordinate",
-    "auto": "t = auto",
-    "paper": "Paper",
-    "trusted_server": "Trusted server",
-}
-_MARGINAL = 0.5
-_SWAMPED = 1.0  # where a strategy starts to warn
-_WORTH_MENTIONING = 1.5
-_PLOT_FACTORS = [10 ** (step / 2) for step in range(-4, 5)]
+_PLOT_FACTORS = [10 ** (2 * step / 3) for step in range(-3, 4)]
+
+
+def _metric_flag(name: str, text: str) -> Any:
+    return typer.Option(options.flag(name), metavar="NAME=LOW:HIGH", help=f"{text} Repeatable.")
 
 
 def plan(
     *,
-    clients: Annotated[
-        int | None,
-        options.number(
-            "N", "The cohort that gamma is calibrated for.", check.whole, most=check.MAX_CLIENTS
-        ),
-    ] = None,
+    clients: options.Clients = None,
+    sites: options.Sites = None,
+    people: options.People = None,
     noise: Annotated[
         float | None,
         options.number(
-            "X", "Find the clients needed for this noise over the clipping norm.", check.positive
+            "X", "Find the clients or people for this noise over the norm.", check.positive
         ),
     ] = None,
     parameters: Annotated[int, options.number("N", "Numbers in a model update.", check.whole)],
@@ -46,144 +42,94 @@ def plan(
     epsilon: options.Epsilon,
     delta: options.Delta,
     clipping_norm: Annotated[
-        float, options.number("X", "The bound on an update's l2 norm.", check.positive)
+        Any, options.option("clipping_norm", "X|auto", "The bound on an update's l2 norm.")
     ] = 1.0,
-    t: options.T = 1,
+    t: options.T = None,
     max_t: options.MaxT = None,
-    k: options.K = "auto",
+    k: options.K = DEFAULTS["k"],
+    quantizer: options.Quantizer = DEFAULTS["quantizer"],
+    spread: options.Spread = None,
     m: options.M = None,
+    metrics: Annotated[
+        list[str] | None, _metric_flag("metrics", "A training metric and its range.")
+    ] = None,
+    evaluate_metrics: Annotated[
+        list[str] | None, _metric_flag("evaluate_metrics", "An evaluation's metric and its range.")
+    ] = None,
+    evaluate_every: Annotated[
+        int, options.option("evaluate_every", "N", "Rounds from one evaluation to the next.")
+    ] = DEFAULTS["evaluate_every"],
+    side_share: Annotated[
+        float, options.option("side_share", "X", "The share of the reports that metrics get.")
+    ] = DEFAULTS["side_share"],
+    max_rounds_per_client: Annotated[
+        int | None, options.option("max_rounds_per_client", "N", "The most rounds a node is in.")
+    ] = None,
+    blind: Annotated[
+        bool, typer.Option("--blind", help="Plan for a separate shuffler that is blind.")
+    ] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Draw noise against clients: .png, .svg or .pdf."),
+        typer.Option(metavar="FILE", help="Draw noise against size: .png, .svg or .pdf."),
     ] = None,
     json: options.Json = False,
 ) -> None:
     """Predict the noise and upload of a training run.
 
-    Give --clients, or --noise to solve for them, or both.
+    Give --clients, or --sites and --people. --noise solves for the clients or
+    the people. --t and --spread default to 1, and with sites to auto.
 
     \b
     Examples:
       shuffle-fl plan --clients 50000 --parameters 1300 --rounds 100 \\
         --epsilon 4 --delta 1e-6
+      shuffle-fl plan --sites 10 --people 600 --parameters 230 --rounds 100 \\
+        --epsilon 1 --delta 1e-6 --metric train_loss=0:5
       shuffle-fl plan --noise 0.1 --parameters 1300 --rounds 100 \\
-        --epsilon 4 --delta 1e-6 --t auto
+        --epsilon 4 --delta 1e-6 --t auto --spread auto
     """
-    if clients is None and noise is None:
-        raise ValueError("give --clients, or --noise to solve for them")
+    arguments = dict(locals())
+    if noise is None and people is None and (sites or not clients):
+        wanted = "--people" if sites else "--clients"
+        raise ValueError(f"give {wanted}, or --noise to solve for them")
+    for name in ("metrics", "evaluate_metrics"):
+        arguments[name] = options.ranges(name, arguments[name])
     if plot is not None:
         check_plot(plot)
-    with progress("Calibrating"):
-        from .._tools.forecast import forecast
+    with progress("Calibrating"), options.errors_naming_flags(arguments):
+        from .._tools.forecast import forecast_for, sized
 
-        result = forecast(
-            clients=clients,
-            noise=noise,
-            parameters=parameters,
-            rounds=rounds,
-            epsilon=epsilon,
-            delta=delta,
-            clipping_norm=clipping_norm,
-            t=t,
-            max_t=max_t,
-            k=k,
-            m=m,
-        )
+        federation, needed = sized(arguments)
+        result = forecast_for(federation, needed, every_method=json)
         if plot is not None:
-            _draw(plot, result, epsilon=epsilon, k=None if k == "auto" else k, wanted=noise)
+            _draw(plot, federation, result, wanted=noise)
     if json:
-        print(as_json({**dataclasses.asdict(result), "verdict": _verdict(result)}))
+        print(as_json({**dataclasses.asdict(result), "verdict": verdict(result)}))
     else:
-        _print(result, wanted=noise)
-
-
-def _print(result: "Forecast", *, wanted: float | None) -> None:
-    say(f"Clients {result.clients:,}, {_setting(result)}, delta {result.delta!r}", "")
-    columns = [_column(_TITLES[name], method) for name, method in result.methods.items()]
-    labels = ["", "t", "k", "gamma", "Epsilon", "Local epsilon", "Upload, bytes", "Noise / norm"]
-    print_table(list(zip(labels, *columns, strict=True)))
-    say(
-        "",
-        "Epsilon holds for the whole run against whoever sees the model, if that many clients are "
-        "honest. Against whoever does the shuffle, by default the server, only the local epsilon "
-        "holds. Noise is a round's worst-case error, clipping and truncation aside.",
-    )
-    if refusal := result.methods["paper"].refusal:
-        say("", f"The paper's calibration cannot run, since {refusal}.")
-    if result.clients_needed is not None:
-        say("", f"Clients needed for a noise of {wanted:g}: {result.clients_needed:,}.")
-    say(
-        "",
-        f"This plan: t {result.t:,}, k {result.k}, gamma {result.gamma:.4g}, epsilon "
-        f"{rounded_up(result.epsilon)}, local epsilon {rounded_up(result.local_epsilon)}, "
-        f"{result.upload_bytes:,} bytes a client and round.",
-        "",
-        _verdict(result),
-        "",
-        f"Start this with num_rounds={result.rounds}:",
-    )
-    print(f"strategy = {result.strategy}")  # never wrapped, so that it pastes
-
-
-def _column(title: str, method: "Method") -> list[str]:
-    if method.refusal:
-        return [title, *["-"] * 6, "cannot run"]
-    epsilons = (method.epsilon, method.local_epsilon)
-    return [
-        title,
-        *(_shown(value, ",") for value in (method.t, method.k)),
-        _shown(method.gamma, ".4g"),
-        *("-" if value is None else rounded_up(value) for value in epsilons),
-        _shown(method.upload_bytes, ","),
-        _shown(method.noise_ratio, ".3g"),
-    ]
-
-
-def _shown(value: float | None, spec: str) -> str:
-    return "-" if value is None else format(value, spec)
-
-
-def _setting(result: "Forecast") -> str:
-    kept = "" if result.m is None else f" ({result.m:,} kept)"
-    return f"parameters {result.parameters:,}{kept}, rounds {result.rounds:,}"
-
-
-def _verdict(result: "Forecast") -> str:
-    ratio, auto = result.noise_ratio, result.methods["auto"].noise_ratio
-    size = f"the noise is {ratio:.3g} times the largest update that clipping allows."
-    if ratio > _SWAMPED:
-        verdict = f"This will not work: {size}"
-    elif ratio > _MARGINAL:
-        verdict = f"This is marginal: {size}"
-    else:
-        verdict = f"This should work: {size}"
-    if result.m is not None and result.m < result.parameters:
-        verdict += " What --m drops is lost on top of that."
-    if auto and ratio > _WORTH_MENTIONING * auto:
-        verdict += f" --t auto brings it to {auto:.3g}, for a larger upload and local epsilon."
-    if min(ratio, auto or ratio) > _MARGINAL:
-        verdict += (
-            " Use more clients (--noise finds how many), fewer parameters (--m), fewer rounds or "
-            "a larger epsilon."
-        )
-    return verdict
+        print_forecast(result, wanted=noise)
 
 
 def _draw(
-    path: Path, result: "Forecast", *, epsilon: float, k: int | None, wanted: float | None
+    path: Path, federation: "Federation", result: "Forecast", *, wanted: float | None
 ) -> None:
-    from .._tools.forecast import noise_curves
+    from .._tools.methods import changed
+    from .._tools.scaling import noise_curves
     from ._plots import plot_noise
 
-    sizes = (round(result.clients * factor) for factor in _PLOT_FACTORS)
-    cohorts = sorted({min(max(size, 1), check.MAX_CLIENTS) for size in sizes})
-    curves = noise_curves(result, cohorts, epsilon=epsilon, paper_k=k)
+    scaled = (round(federation.size * factor) for factor in _PLOT_FACTORS)
+    sizes = sorted({min(max(size, 1), federation.largest_size) for size in scaled})
+    others = (method for name, method in result.alternatives.items() if name != "blind")
+    curves = noise_curves(federation, [changed(federation), *others], sizes)
     plot_noise(
         path,
-        cohorts=cohorts,
-        curves={_TITLES.get(name, name): ratios for name, ratios in curves.items()},
-        planned=(result.clients, result.noise_ratio),
+        sizes=sizes,
+        unit=f"People at the largest of {result.sites:,} sites"
+        if result.sites
+        else "Clients in a round",
+        curves={TITLES.get(name, name): ratios for name, ratios in curves.items()},
+        planned=(federation.size, result.noise_ratio),
         wanted=wanted,
-        title=f"{_setting(result).capitalize()}\nEpsilon {rounded_up(epsilon)} at "
-        f"delta {result.delta!r}, against whoever sees the model",
+        title=f"{model_and_rounds(result).capitalize()}\n"
+        f"Epsilon {rounded_up(federation.options.epsilon)} at delta {result.delta!r}, "
+        "against whoever sees the model",
     )

@@ -1,42 +1,35 @@
 """What a training run will cost in noise and upload, before any of it is built."""
 
-import dataclasses
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._core.gaussian import noise_multiplier
+from .._core.cohort import cohort_against_two
+from .._protocol.analyzer import predicted_mse, predicted_side_errors
+from .._protocol.choices import Quantizer
 from .._protocol.plan import Plan
-from .._protocol.wire import upload_bytes
-from .._tuning.cohort_search import cohort_for
-from .._tuning.options import Options
-from .._tuning.paper import paper_plan
-from .._tuning.problem import Problem, error_of, geometry_for
-from .._tuning.search import tune
+from .._tuning.options import DEFAULTS
 from .._util import checks as check
+from . import methods
+from .federation import Federation
+from .methods import Method
+from .scaling import large_enough
 
-_FLOAT32_BYTES = 4
-
-
-@dataclass(frozen=True, kw_only=True)
-class Method:
-    """One way to spend the budget. What does not apply to it is None."""
-
-    gamma: float | None = None
-    k: int | None = None
-    t: int | None = None
-    epsilon: float | None = None
-    local_epsilon: float | None = None
-    upload_bytes: int | None = None
-    noise_ratio: float | None = None
-    refusal: str | None = None
-    """Why the method cannot run."""
+_NAMED_IF_GIVEN = (
+    "m",
+    "metrics",
+    "evaluate_metrics",
+    "evaluate_every",
+    "side_share",
+    "max_rounds_per_client",
+    "sites",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Forecast:
-    """The result of `forecast`."""
+    """The result of `forecast`. With sites, a client is one person."""
 
     gamma: float
     k: int
@@ -44,56 +37,109 @@ class Forecast:
     epsilon: float
     """For the whole run, against whoever sees the model."""
     local_epsilon: float
-    """For the whole run, against whoever does the shuffle: by default, the server."""
+    """For the whole run, against whoever does the shuffle: by default, the server. With sites, it
+    is for a person at the smallest."""
     delta: float
     upload_bytes: int
-    """From one client in one round."""
+    """From one client, or from the largest site, in one round."""
     predicted_noise: float
     """The root of the expected squared l2 error of a round's mean update, for the worst data,
-    clipping and truncation aside."""
+    clipping and truncation aside. With sites, everyone replies."""
     noise_ratio: float
     """`predicted_noise` over `clipping_norm`."""
     clients: int
+    """The same as `min_cohort`."""
     clients_needed: int | None
-    """For the wanted `noise`, if one was given."""
+    """The `min_cohort` for the wanted `noise`, if one was given."""
     parameters: int
     m: int | None
     rounds: int
     clipping_norm: float
+    """If it is automatic, the first round's."""
     methods: dict[str, Method]
-    """The same budget under "one_coordinate", "auto", "paper" and "trusted_server"."""
+    """The same budget under "one_coordinate", "auto", "paper" and "trusted_server", and with sites
+    "each_site_alone"."""
     strategy: str
-    """Python for a strategy that makes this plan when started with `num_rounds=rounds`."""
+    """Python for a strategy that makes this plan when started with `num_rounds=rounds`. A blind
+    one takes the shuffler's address from a variable, `shuffler_url`."""
+
+    quantizer: str = "round"
+    spread: int = 1
+    min_cohort: int = 1
+    error_ratio: float | None = None
+    """`noise_ratio` with what rounding without spread clips from an update of the full norm."""
+    blind: str | None = None
+    """The mode of a blind plan: "nested" or "masked"."""
+    server_epsilon: float | None = None
+    """`epsilon` with a blind shuffler, and otherwise `local_epsilon`."""
+    alternatives: dict[str, Method] = field(default_factory=dict)
+    """The same budget with "spread" and "blind", and without sites also "round" and "peak" at
+    t = 1, and "no_spread"."""
+    metric_errors: dict[str, float] = field(default_factory=dict)
+    """The standard error of each of a training round's metrics, for the worst data."""
+    evaluate_metric_errors: dict[str, float] = field(default_factory=dict)
+
+    sites: int | None = None
+    people: int | None = None
+    """At all the sites together."""
+    people_needed: int | None = None
+    """At the largest site, for the wanted `noise`."""
+    site_epsilon: float | None = None
+    """Against another site, which can subtract its own reports."""
+    two_sites_epsilon: float | None = None
+    """Against the two largest sites together."""
+
+
+_FROM_METHOD = Forecast.__dataclass_fields__.keys() & Method.__dataclass_fields__.keys()
 
 
 def forecast(
     *,
     clients: int | None = None,
+    sites: int | None = None,
+    people: int | Sequence[int] | None = None,
     noise: float | None = None,
     parameters: int,
     rounds: int,
     epsilon: float,
     delta: float,
-    clipping_norm: float = 1.0,
-    t: int | Literal["auto"] = 1,
+    clipping_norm: float | Literal["auto"] = 1.0,
+    t: int | Literal["auto"] | None = None,
     max_t: int | None = None,
-    k: int | Literal["auto"] = "auto",
+    k: int | Literal["auto"] = DEFAULTS["k"],
+    quantizer: Quantizer = DEFAULTS["quantizer"],
+    spread: int | Literal["auto"] | None = None,
     m: int | None = None,
+    metrics: Mapping[str, tuple[float, float]] | None = None,
+    evaluate_metrics: Mapping[str, tuple[float, float]] | None = None,
+    evaluate_every: int = DEFAULTS["evaluate_every"],
+    side_share: float = DEFAULTS["side_share"],
+    max_rounds_per_client: int | None = None,
+    blind: bool = False,
 ) -> Forecast:
     """Return the plan that a strategy with these arguments would make, and its noise.
 
     Parameters
     ----------
     clients : int, optional
-        The cohort that gamma is calibrated for: the strategy's `min_cohort`.
+        The cohort that gamma is calibrated for: the strategy's `min_cohort`. Sites need none.
+    sites : int, optional
+        Plan for this many sites, and protect each of their people.
+    people : int or list of int, optional
+        The people at every site, or at each in turn.
     noise : float, optional
-        A wanted `noise_ratio`, to solve for `clients_needed`. Without `clients`, the forecast is
-        for that cohort.
+        A wanted `noise_ratio`, to solve for `clients_needed`, or with sites for `people_needed`.
+        Without `clients` or `people`, the forecast is for that number.
     parameters : int
         The numbers in a model update.
     rounds : int
         The rounds that share the budget.
-    epsilon, delta, clipping_norm, t, max_t, k, m
+    t, spread : int or "auto", optional
+        By default 1, and with sites "auto".
+    blind : bool
+        Plan for a separate shuffler that is blind.
+    epsilon, delta, clipping_norm, max_t, k, quantizer, m, metrics, evaluate_metrics, \
+evaluate_every, side_share, max_rounds_per_client
         As for `ShuffleFedAvg`.
 
     Examples
@@ -102,156 +148,86 @@ def forecast(
     >>> round(plan.gamma, 3), plan.upload_bytes
     (0.011, 23)
     """
-    arguments = dict(locals())
-    if clients is None and noise is None:
-        raise ValueError("give clients, or a wanted noise to solve for them")
-    problem = _training_problem({**arguments, "clients": 1 if clients is None else clients})
-    needed = None
-    if noise is not None:
-        needed = _clients_needed(problem, check.positive("noise", noise))
-        if clients is None:
-            problem = dataclasses.replace(problem, clients=needed)
-    plan, geometry = tune(problem), problem.geometry
+    return forecast_for(*sized(locals()))
+
+
+def sized(arguments: Mapping[str, Any]) -> tuple[Federation, Federation | None]:
+    """The federation that `forecast`'s arguments describe, and the one that their `noise` needs."""
+    given = dict(arguments)
+    has_sites = given["sites"] is not None or given["people"] is not None
+    if given["t"] is None:
+        given["t"] = "auto" if has_sites else DEFAULTS["t"]
+    size = "people" if has_sites else "clients"
+    if given["noise"] is None:
+        if given[size] is None:
+            raise ValueError(f"give {size}, or a wanted noise to solve for them")
+        return Federation.checked(given), None
+    noise = check.positive("noise", given["noise"])
+    if given[size] is None:
+        if given["clients"] is not None:
+            raise ValueError("clients is the min_cohort, and with sites it needs people")
+        needed = large_enough(Federation.checked({**given, size: 1}), noise)
+        return needed, needed
+    federation = Federation.checked(given)
+    return federation, large_enough(federation, noise)
+
+
+def forecast_for(
+    federation: Federation, needed: Federation | None, *, every_method: bool = True
+) -> Forecast:
+    """Without `every_method`, "one_coordinate" and "auto" are left out, which take seconds."""
+    plan, sites, everyone = methods.plan_for(federation), federation.sites, federation.everyone
+    method, epsilon = methods.described(federation, plan), plan.epsilon()
+    shared = {name: value for name, value in vars(method).items() if name in _FROM_METHOD}
+    other_t = {"one_coordinate": 1, "auto": "auto"} if every_method else {}
+    compared = {
+        **{name: methods.changed(federation, t=t) for name, t in other_t.items()},
+        "paper": methods.paper(federation),
+        "trusted_server": methods.trusted_server(federation),
+    }
+    if sites:
+        compared["each_site_alone"] = methods.each_site_alone(federation)
+    against_two = cohort_against_two(plan.min_cohort, sites) if len(sites) > 2 else None
     return Forecast(
-        gamma=plan.gamma,
-        k=plan.k,
-        t=plan.t,
-        epsilon=plan.epsilon(),
-        local_epsilon=plan.epsilon(among=1),
+        **shared,
         delta=plan.delta,
-        upload_bytes=upload_bytes(plan),
-        predicted_noise=math.sqrt(error_of(plan)),
-        noise_ratio=_ratio(plan),
-        clients=problem.clients,
-        clients_needed=needed,
-        parameters=geometry.d,
-        m=geometry.m,
-        rounds=problem.rounds,
-        clipping_norm=geometry.clipping_norm,
-        methods={
-            "one_coordinate": _shuffled(tune(problem.with_options(t=1))),
-            "auto": _shuffled(tune(problem.with_options(t="auto"))),
-            "paper": _paper(problem),
-            "trusted_server": _trusted_server(problem),
-        },
-        strategy=_strategy_line(problem, plan),
+        server_epsilon=epsilon if plan.sealed else method.local_epsilon,
+        predicted_noise=math.sqrt(predicted_mse(plan, everyone)),
+        clients=plan.min_cohort,
+        min_cohort=plan.min_cohort,
+        clients_needed=needed.min_cohort if needed else None,
+        parameters=plan.geometry.d,
+        m=plan.geometry.m,
+        rounds=plan.rounds,
+        clipping_norm=plan.geometry.clipping_norm,
+        methods=compared,
+        alternatives=methods.alternatives(federation),
+        metric_errors=predicted_side_errors(plan, 1, everyone),
+        evaluate_metric_errors=(
+            predicted_side_errors(plan, plan.rounds + 1, everyone) if plan.evaluations else {}
+        ),
+        strategy=_strategy_line(federation, plan),
+        sites=len(sites) or None,
+        people=sum(sites) or None,
+        people_needed=needed.size if needed and sites else None,
+        site_epsilon=epsilon if len(sites) > 1 else None,
+        two_sites_epsilon=against_two and plan.epsilon(among=against_two),
     )
 
 
-def noise_curves(
-    result: Forecast, cohorts: Iterable[int], *, epsilon: float, paper_k: int | None
-) -> dict[str, list[float | None]]:
-    """The noise ratio at each cohort, under the budget `epsilon` that `result` was made for.
-
-    Gamma is calibrated afresh, but t and k stay as they were chosen: choosing takes seconds.
-    """
-    problem = _training_problem({**vars(result), "epsilon": epsilon})
-    problems = [dataclasses.replace(problem, clients=clients) for clients in cohorts]
-    shuffled = (result, result.methods["one_coordinate"], result.methods["auto"])
-    curves: dict[str, list[float | None]] = {
-        f"t = {t:,}, k = {k}": [_ratio(tune(each.with_options(t=t, k=k))) for each in problems]
-        for t, k in sorted({(each.t, each.k) for each in shuffled if each.t and each.k})
-    }
-    curves["paper"] = [
-        _paper(each.with_options(k=paper_k or "auto")).noise_ratio for each in problems
-    ]
-    curves["trusted_server"] = [_trusted_ratio(each) for each in problems]
-    return curves
-
-
-def _training_problem(arguments: Mapping[str, Any]) -> Problem:
-    """Check the arguments, and pose them as a strategy does with its other defaults."""
-    options = Options.checked(arguments)
-    if options.epsilon > 1e9:  # the Gaussian mechanism's solver would fail
-        raise ValueError(f"epsilon must be at most 1e9, not {options.epsilon!r}")
-    layout = (("update", (check.whole("parameters", arguments["parameters"]),)),)
-    return Problem(
-        options=options,
-        geometry=geometry_for(options, layout),
-        clients=check.whole("clients", arguments["clients"], most=check.MAX_CLIENTS),
-        rounds=check.whole("rounds", arguments["rounds"], most=check.MAX_REPORTS),
-    )
-
-
-def _ratio(plan: Plan) -> float:
-    return math.sqrt(error_of(plan)) / plan.geometry.clipping_norm
-
-
-def _shuffled(plan: Plan) -> Method:
-    return Method(
-        gamma=plan.gamma,
-        k=plan.k,
-        t=plan.t,
-        epsilon=plan.epsilon(),
-        local_epsilon=plan.epsilon(among=1),
-        upload_bytes=upload_bytes(plan),
-        noise_ratio=_ratio(plan),
-    )
-
-
-def _paper(problem: Problem) -> Method:
-    """The paper covers one release, so each round gets an equal share of epsilon and delta."""
-    options, rounds = problem.options, problem.rounds
-    one_round = dataclasses.replace(problem, rounds=1).with_options(
-        t=1, epsilon=options.epsilon / rounds, delta=options.delta / rounds
-    )
-    try:
-        # The paper's own error bound leaves out the sampling of coordinates; the others don't.
-        paper, _ = paper_plan(one_round)
-    except ValueError as error:
-        return Method(refusal=str(error).removesuffix('. Use accountant="exact"'))
-    method = _shuffled(problem.draft(t=1, k=paper.k, gamma=paper.gamma))
-    return dataclasses.replace(method, epsilon=options.epsilon)
-
-
-def _trusted_server(problem: Problem) -> Method:
-    return Method(
-        epsilon=problem.options.epsilon,
-        upload_bytes=_FLOAT32_BYTES * problem.geometry.kept,
-        noise_ratio=_trusted_ratio(problem),
-    )
-
-
-def _trusted_ratio(problem: Problem) -> float:
-    """The Gaussian mechanism. Replacing a client moves the sum by up to two clipping norms, and
-    r releases compose exactly to one with sqrt(r) times that sensitivity."""
-    sigma = noise_multiplier(epsilon=problem.options.epsilon, delta=problem.options.delta)
-    return 2 * sigma * math.sqrt(problem.rounds * problem.geometry.kept) / problem.clients
-
-
-def _clients_needed(problem: Problem, wanted: float) -> int:
-    k = None if problem.options.k == "auto" else problem.options.k
-
-    def noise_at(clients: int, k: int | None) -> float:
-        return _ratio(
-            tune(dataclasses.replace(problem, clients=clients).with_options(k=k or "auto"))
-        )
-
-    # Choosing k is the slow part, so get close with a fixed one, from a trusted server's cohort.
-    guess = _trusted_ratio(problem) * problem.clients / wanted
-    close = cohort_for(lambda clients: noise_at(clients, k or 1), target=wanted, guess=guess)
-    needed = cohort_for(
-        lambda clients: noise_at(clients, k), target=wanted, guess=close or check.MAX_CLIENTS
-    )
-    if needed is None:
-        raise ValueError(
-            f"a noise of {wanted:g} is out of reach: {check.MAX_CLIENTS:,} clients leave "
-            f"{noise_at(check.MAX_CLIENTS, k):.3g}. Allow a larger t or epsilon, or use fewer "
-            "parameters or rounds"
-        )
-    return needed
-
-
-def _strategy_line(problem: Problem, plan: Plan) -> str:
-    arguments = {
-        "epsilon": problem.options.epsilon,
-        "delta": problem.options.delta,
-        "clipping_norm": problem.geometry.clipping_norm,
-        "t": plan.t,
-        "k": plan.k,
-        "quantizer": plan.peak and "peak",
-        "m": problem.geometry.m,
-        "min_cohort": problem.clients,
-    }
-    listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value)
-    return f"ShuffleFedAvg({listed})"
+def _strategy_line(federation: Federation, plan: Plan) -> str:
+    """Every choice is spelled out, so that the strategy has nothing to search for."""
+    options = federation.options
+    arguments = {name: getattr(options, name) for name in ("epsilon", "delta", "clipping_norm")}
+    arguments |= {"t": plan.t, "k": plan.k}
+    if plan.peak:
+        arguments["quantizer"] = plan.quantizer
+    elif plan.spread > 1 or options.sites:
+        arguments["spread"] = plan.spread
+    for name in _NAMED_IF_GIVEN:
+        if (value := getattr(options, name)) != DEFAULTS[name]:
+            is_ranges = isinstance(value, tuple)
+            arguments[name] = {key: tuple(ends) for key, *ends in value} if is_ranges else value
+    arguments["min_cohort"] = plan.min_cohort
+    listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+    return f"ShuffleFedAvg({listed}{', shuffler=shuffler_url, blind=True' if plan.blind else ''})"

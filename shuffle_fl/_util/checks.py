@@ -54,15 +54,6 @@ def whole(name: str, value: object, *, least: int = 1, most: int | None = None) 
     return int(value)
 
 
-def whole_or_auto(name: str, value: object, *, most: int) -> int | None:
-    """Return None for "auto"."""
-    if not isinstance(value, str):
-        return whole(name, value, most=most)
-    if value != "auto":
-        raise ValueError(f'{name} must be a whole number or "auto", not {value!r}')
-    return None
-
-
 def spread(value: object, *, k: int) -> int:
     if (number := whole("spread", value, most=MAX_SPREAD)) > 1 and k != 1:
         raise ValueError(f"spread={number} needs k=1 and rounding, not k={k}")

@@ -1,4 +1,4 @@
-from tests.faults import never_draw
+from tests.faults import never_draw, skip_the_projection
 
 AUDIT = "audit --clients 200 --epsilon 1 --delta 1e-6 --k 2 --t 2 --m 9 --trials 500 --seed 0"
 
@@ -24,3 +24,19 @@ def test_too_few_trials_are_not_called_a_pass(run):
     text = run(f"{AUDIT} --trials 5").out
     assert "Inconclusive" in text
     assert "Passed" not in text
+
+
+def test_a_skipped_projection_at_a_site_exits_with_1(run, monkeypatch):
+    line = "audit --sites 3 --people 4 --epsilon 1 --delta 1e-6 --t 64 --spread 256 --seed 0"
+    text = run(f"{line} --trials 100").words
+    assert "Sites 3, people 12, min_cohort 7" in text
+    assert "against a site that subtracts its own reports Passed" in text
+    skip_the_projection(monkeypatch)
+    done = run(f"{line} --trials 300 --json")
+    assert (done.status, done.json["spread"], done.json["min_cohort"]) == (1, 256, 7)
+
+
+def test_the_peak_quantizer_is_audited_only_on_request(run):
+    line = "audit --clients 20 --epsilon 8 --delta 1e-6 --parameters 256 --trials 2 --json"
+    assert run(line).json["quantizer"] == "round"
+    assert run(f"{line} --quantizer auto").json["quantizer"] == "peak"

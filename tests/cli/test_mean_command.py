@@ -20,7 +20,7 @@ TEXT = "a,b,c,d\n" + "".join(",".join(map(str, row)) + "\n" for row in ROWS)
 
 def expected(rows=ROWS, **arguments):
     arguments = arguments or {"bounds": (0, 1)}
-    return private_mean(rows, epsilon=1, delta=1e-6, k=2, seed=7, **arguments)
+    return private_mean(rows, epsilon=1, delta=1e-6, seed=7, **{"k": 2} | arguments)
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +34,11 @@ def _rows(tmp_path):
         ("--bounds 0 1", {"bounds": (0, 1)}),
         ("--bounds -1 1 --m 3 --t 5", {"bounds": (-1, 1), "m": 3, "t": 5}),
         ("--clipping-norm 2 --t auto --max-t 40", {"clipping_norm": 2, "t": "auto", "max_t": 40}),
+        ("--clipping-norm 2 --quantizer peak", {"clipping_norm": 2, "quantizer": "peak"}),
+        (
+            "--clipping-norm 2 --k 1 --spread 9 --t 9",
+            {"clipping_norm": 2, "k": 1, "spread": 9, "t": 9},
+        ),
     ],
 )
 def test_a_seeded_run_is_private_mean(run, flags, arguments):
@@ -42,6 +47,8 @@ def test_a_seeded_run_is_private_mean(run, flags, arguments):
     assert printed["mean"] == result.mean.tolist()
     for key in ["clients", "epsilon", "delta", "gamma", "t", "predicted_mse"]:
         assert printed[key] == getattr(result, key)
+    plan = [printed[key] for key in ["quantizer", "spread", "min_cohort"]]
+    assert plan == [arguments.get("quantizer", "round"), arguments.get("spread", 1), 3000]
     assert printed["private"] is False
     assert "not private" in printed["notes"][-1]
 

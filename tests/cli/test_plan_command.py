@@ -1,3 +1,4 @@
+import re
 import sys
 from pathlib import Path
 
@@ -59,3 +60,69 @@ def test_solves_for_clients_and_plots(run):
 def test_plot_without_matplotlib_names_the_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "shuffle-fl[plot]" in run(f"{PLAN} --clients 10 --plot noise.png").cause
+
+
+def test_following_the_advice_gives_the_error_that_it_names(run):
+    line = (
+        "plan --clients 2000 --parameters 256 --rounds 1 --epsilon 1 --delta 1e-6 --k 3 --max-t 999"
+    )
+    first = run(f"{line} --json").json
+    advice = re.findall(r"(--[-\w ]+) brings the error to (\d+\.\d+)", first["verdict"])
+    assert [flags for flags, _ in advice] == [
+        "--quantizer peak --k auto",
+        "--t auto --spread auto --k 1",
+    ]
+    for flags, error in advice:
+        followed = run(f"{line} {flags} --json").json
+        assert followed["error_ratio"] == pytest.approx(float(error), rel=0.01)
+    assert "brings" not in followed["verdict"]
+
+
+def test_few_clients_are_pointed_to_sites(run):
+    assert "--sites 10 --people N" in run(f"{PLAN} --clients 10 --max-t 10").words
+    assert "--sites" not in run(f"{PLAN} --sites 2 --people 3").words
+
+
+def test_sites_get_an_epsilon_against_each_party_and_a_plot(run):
+    line = f"{PLAN} --people 90,40,60 --max-t 50"
+    exact, done = run(f"{line} --json").json, run(f"{line} --plot sites.svg")
+    *lines, _ = done.out.splitlines()
+    assert max(map(len, lines)) <= 80
+    for key, party in [
+        ("epsilon", "the model's readers"),
+        ("site_epsilon", "another site"),
+        ("two_sites_epsilon", "two sites together"),
+        ("server_epsilon", "the server"),
+    ]:
+        shown = float(re.search(rf"^  {party} +(\S+)", done.out, re.MULTILINE)[1])
+        assert exact[key] <= shown < 1.001 * exact[key]
+    assert f"Upload a site, bytes {exact['upload_bytes']:,} " in done.words
+    for label in ["People at the largest of 3 sites", "Each site alone", "Trusted server"]:
+        assert label in Path("sites.svg").read_text()
+
+
+@pytest.mark.parametrize(("t", "mode"), [(1, "nested"), (10, "masked")])
+def test_says_which_blind_mode_a_shuffler_would_use(run, t, mode):
+    line = f"{PLAN} --clients 100 --parameters 100 --max-t 10 --t {t}"
+    blind = run(f"{line} --blind --json").json
+    assert (blind["blind"], blind["server_epsilon"]) == (mode, blind["epsilon"])
+    assert f"blind in {mode} mode, for {blind['upload_bytes']:,} bytes" in run(line).words
+    assert f"is blind, in {mode} mode" in run(f"{line} --blind").words
+
+
+def test_says_when_no_shuffler_could_take_the_round(run, monkeypatch):
+    monkeypatch.setattr("shuffle_fl._shuffler.wire.MAX_BATCH_ENVELOPES", 99)
+    assert "shuffler cannot run this" in run(f"{PLAN} --clients 100 --max-t 1").words
+
+
+def test_metrics_get_their_errors(run):
+    line = (
+        f"{PLAN} --clients 100 --max-t 10 --t 10 --metric a=b=-1:4 --metric wide=0:50 "
+        "--evaluate-metric hit=0:1 --evaluate-every 2 --side-share 0.5 --clipping-norm auto"
+    )
+    printed = run(f"{line} --json").json
+    errors, hit = printed["metric_errors"], printed["evaluate_metric_errors"]["hit"]
+    assert list(errors) == ["failed_share", "clipped_share", "a=b", "wide"]
+    assert errors["wide"] == pytest.approx(10 * errors["a=b"])
+    assert "evaluate_every=2, side_share=0.5" in printed["strategy"]
+    assert f"hit evaluation {hit:.3g}" in run(line).words
