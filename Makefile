@@ -46,4 +46,4 @@ speed: setup
 	OMP_NUM_THREADS=1 $(BIN)/python -m examples.speed $(WITH_DATA)
 
 deploy-demo: setup
-	$(BIN)/python -m examples.deploy
+	$(BIN)/python -m examples.deploy $(WITH_DATA)

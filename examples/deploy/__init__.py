@@ -1,1 +1,1 @@
-"""A deployment with a separate shuffler."""
+"""A few hospitals train through a separate shuffler."""

@@ -1,42 +1,68 @@
-"""Linear regression on synthetic data. Keys, caps and the ledger come from each node's operator."""
+"""Softmax regression on ECG features. Patients, keys and caps come from each node's operator."""
 
 import numpy as np
-from flwr.app import ArrayRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MetricRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
+from numpy.typing import NDArray
+from scipy.special import softmax
 from shuffle_fl.strategies import ShuffleFedAvg
 
 from shuffle_fl.mod import ShuffleMod
+from shuffle_fl.sites import site_reply
 
-TRUE_WEIGHTS = np.array([0.5, -0.5])
+CLASSES = 4
+LEARNING_RATE = 2.0
+Floats = NDArray[np.float64]
 
-client_app = ClientApp(mods=[ShuffleMod()])
+client_app = ClientApp(mods=[ShuffleMod(blind=True)])
 server_app = ServerApp()
+
+
+def read_people(path: object) -> tuple[Floats, NDArray[np.int64]]:
+    """Return each person's features, with a constant one for the bias, and label."""
+    with np.load(str(path)) as file:
+        return np.pad(file["inputs"], ((0, 0), (0, 1)), constant_values=1), file["labels"]
 
 
 @client_app.train()
 def train(message: Message, context: Context) -> Message:
-    (weights,) = message.content.array_records["arrays"].to_numpy_ndarrays()
-    inputs = np.random.default_rng(int(context.node_config["partition-id"])).normal(size=(64, 2))
-    gradient = inputs.T @ inputs @ (weights - TRUE_WEIGHTS) / len(inputs)
-    return Message(RecordDict({"arrays": ArrayRecord([weights - gradient / 2])}), reply_to=message)
+    weights = message.content.array_records["arrays"]["0"].numpy()
+    inputs, labels = read_people(context.node_config["patients"])
+
+    def updates(people: slice) -> dict[str, Floats]:
+        errors = np.eye(CLASSES)[labels[people]] - softmax(inputs[people] @ weights, axis=1)
+        return {"0": LEARNING_RATE * inputs[people, :, None] * errors[:, None, :]}
+
+    return site_reply(message, context, updates=updates, people=len(labels))
 
 
 @server_app.main()
 def main(grid: Grid, context: Context) -> None:
-    config = context.run_config
-    nodes, rounds = int(config["nodes"]), int(config["rounds"])
+    config, rounds = context.run_config, int(context.run_config["rounds"])
+    inputs, labels = read_people(config["held-out"])
+
+    def score(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+        accuracy = float(np.mean((inputs @ arrays["0"].numpy()).argmax(axis=1) == labels))
+        print(f"Held-out accuracy after round {server_round}: {accuracy:.1%}")
+        return MetricRecord({"accuracy": accuracy})
+
     strategy = ShuffleFedAvg(
         epsilon=float(config["epsilon"]),
         delta=float(config["delta"]),
-        clipping_norm=0.5,
-        min_available_nodes=nodes,
-        min_cohort=nodes,
+        clipping_norm=2 * LEARNING_RATE,
+        t="auto",
+        sites=True,
+        min_available_nodes=int(config["nodes"]),
         shuffler=str(config["shuffler"]),
+        blind=True,
     )
-    result = strategy.start(grid, ArrayRecord([np.zeros(2)]), rounds, timeout=120)
+    initial = ArrayRecord([np.zeros((inputs.shape[1], CLASSES))])
+    result = strategy.start(grid, initial, rounds, timeout=120, evaluate_fn=score)
     history, spent = result.train_metrics_clientapp, strategy.privacy_spent()
     print(f"Rounds released: {sum(bool(m['released']) for m in history.values())} of {rounds}")
-    print(f"Privacy spent, at delta {spent.delta}:")
-    print(f"  against the server and whoever sees the model: epsilon {spent.epsilon}")
-    print(f"  against the shuffler: epsilon {history[rounds]['local_epsilon']}")
+    last = history[rounds]
+    print(f"Privacy of each of {last['people']} patients, at delta {spent.delta}:")
+    print(f"  against the server and whoever sees the model: epsilon {last['server_epsilon']}")
+    print(f"  against another hospital: epsilon {last['site_epsilon']}")
+    print(f"  against the server and the shuffler together: epsilon {last['local_epsilon']}")
