@@ -20,6 +20,7 @@ PARTS = (
     "shuffler",
     "nested",
     "masked",
+    "sites",
     "blocks",
     "simulation",
 )
@@ -34,7 +35,7 @@ def main() -> None:
         parser.error(f"--data: {options.data} does not exist")
 
     os.environ.update(QUIET)
-    from . import accountant, encoders, masked, protocol, shuffler, simulation
+    from . import accountant, encoders, masked, protocol, shuffler, simulation, sites
 
     data = options.data and str(options.data.resolve())
     parts: dict[str, Callable[[], Iterator[Row]]] = {
@@ -48,6 +49,7 @@ def main() -> None:
         "shuffler": shuffler.shuffler,
         "nested": shuffler.nested,
         "masked": masked.masked,
+        "sites": sites.sites,
         "simulation": partial(simulation.simulation, data),
     }
     print(HEADER)
