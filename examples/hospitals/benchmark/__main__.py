@@ -18,13 +18,14 @@ from .tuning import tune
 
 SITES, SEEDS = (10, 50), (0, 1, 2)
 POOLED = ("fedavg", "central")  # how people are spread over sites changes nothing for these
+TUNED_ONCE = (*POOLED, "shuffle")  # and the shuffle's noise hardly changes with it
 
 
-def cases(base: Settings, methods: Sequence[str]) -> Iterator[Settings]:
+def cases(base: Settings, methods: Sequence[str], *, once: Sequence[str]) -> Iterator[Settings]:
     """Each method with each number of sites that matters to it."""
     for sites in SITES:
         for method in methods:
-            if method not in POOLED or sites == SITES[0]:
+            if method not in once or sites == SITES[0]:
                 yield replace(base, method=method, sites=sites)
 
 
@@ -72,8 +73,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         base = Settings(data=data_path(arguments), uneven=arguments.uneven)
         print(f"On {load_population(base.data, base.people).source}:\n")
         print(f"| Method | Sites | {' | '.join(columns)} |\n|---|---|{'---|' * len(columns)}")
-        for case in cases(base, arguments.method or METHODS):
-            sites = "any" if case.method in POOLED else case.sites
+        once = TUNED_ONCE if arguments.tune else POOLED
+        for case in cases(base, arguments.method or METHODS, once=once):
+            sites = "any" if case.method in once else case.sites
             print(f"| `{case.method}` | {sites} | {' | '.join(row(case))} |", flush=True)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
