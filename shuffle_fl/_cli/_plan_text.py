@@ -41,10 +41,10 @@ _SITE_ROWS: _Rows = {
 
 def print_forecast(result: "Forecast", *, wanted: float | None) -> None:
     (_print_sites if result.sites else _print_clients)(result)
-    if result.people_needed is not None:
-        say("", f"People needed for a noise of {wanted:g}: {result.people_needed:,} a site.")
-    elif result.clients_needed is not None:
-        say("", f"Clients needed for a noise of {wanted:g}: {result.clients_needed:,}.")
+    if wanted is not None:
+        who, where = ("People", " at the largest site") if result.sites else ("Clients", "")
+        needed = result.people_needed or result.clients_needed
+        say("", f"{who} needed for a noise of {wanted:g}: {needed:,}{where}.")
     node = "site" if result.sites else "client"
     say(
         "",

@@ -20,6 +20,7 @@ def plot_noise(
     unit: str,
     curves: Mapping[str, Sequence[float | None]],
     planned: tuple[int, float],
+    clipped: float,
     wanted: float | None,
     title: str,
 ) -> None:
@@ -28,6 +29,8 @@ def plot_noise(
         if any(ratios):
             axes.loglog(sizes, [ratio or math.nan for ratio in ratios], ".-", label=label)
     axes.axhline(1, color="grey", linestyle="--", label="As large as the update")
+    if clipped:
+        axes.axhline(clipped, color="grey", linestyle="-.", label="Clipped without peak or spread")
     if wanted is not None:
         axes.axhline(wanted, color="grey", linestyle=":", label="Wanted noise")
     axes.plot(*planned, "k*", markersize=11, label="This plan")

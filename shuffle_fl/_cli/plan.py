@@ -118,8 +118,9 @@ def _draw(
 
     scaled = (round(federation.size * factor) for factor in _PLOT_FACTORS)
     sizes = sorted({min(max(size, 1), federation.largest_size) for size in scaled})
-    others = (method for name, method in result.alternatives.items() if name != "blind")
-    curves = noise_curves(federation, [changed(federation), *others], sizes)
+    plans = [changed(federation), *(v for k, v in result.alternatives.items() if k != "blind")]
+    curves = noise_curves(federation, plans, sizes)
+    clipped = max((each.error_ratio or 0) ** 2 - (each.noise_ratio or 0) ** 2 for each in plans)
     plot_noise(
         path,
         sizes=sizes,
@@ -128,6 +129,7 @@ def _draw(
         else "Clients in a round",
         curves={TITLES.get(name, name): ratios for name, ratios in curves.items()},
         planned=(federation.size, result.noise_ratio),
+        clipped=clipped**0.5,
         wanted=wanted,
         title=f"{model_and_rounds(result).capitalize()}\n"
         f"Epsilon {rounded_up(federation.options.epsilon)} at delta {result.delta!r}, "

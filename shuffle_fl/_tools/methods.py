@@ -12,8 +12,8 @@ from .._protocol.wire import upload_bytes
 from .._shuffler.envelope import Form, check_plan_fits
 from .._tuning.options import DEFAULTS
 from .._tuning.paper import paper_plan
-from .._tuning.problem import error_of
-from .._tuning.rounding import error_with_clipping
+from .._tuning.problem import Problem, error_of
+from .._tuning.rounding import AUTO_MAX_K, error_with_clipping
 from .._tuning.search import tune
 from .federation import Federation
 
@@ -119,12 +119,28 @@ def alternatives(federation: Federation) -> dict[str, Method]:
     found = {"spread": spread, "blind": changed(federation, blind=True)}
     if federation.sites:
         return found
+    own = plan_for(federation)
+    if rounding_k == "auto" and (own.peak or own.t > 1 or own.spread > 1):
+        rounding_k = _quick_k(federation.problem)
     return {
         "round": changed(federation, t=1, quantizer="round", k=rounding_k, spread=1),
         "peak": changed(federation, t=1, quantizer="peak", k=peak_k, spread=1),
         "no_spread": changed(federation, t=spread.t or "auto", quantizer="round", k=1, spread=1),
         **found,
     }
+
+
+def _quick_k(problem: Problem) -> int:
+    """About the best k for one rounded report, without the seconds that calibrating each takes:
+    at one budget, (k + 1) (1 - gamma)^2 / gamma hardly depends on k."""
+    known = problem.calibrated(problem.draft(t=1, k=1)).gamma
+
+    def error(k: int) -> float:
+        half = (1 - known) ** 2 / (known * (k + 1))
+        gamma = 1 / (1 + half + math.sqrt(half * (half + 2)))
+        return error_of(problem.draft(t=1, k=k, gamma=gamma))
+
+    return min(range(1, AUTO_MAX_K + 1), key=error)
 
 
 def paper(federation: Federation) -> Method:

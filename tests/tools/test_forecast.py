@@ -13,6 +13,7 @@ from shuffle_fl._protocol.encoder import Block, encode
 from shuffle_fl._tools.federation import Federation
 from shuffle_fl._tools.methods import plan_for
 from shuffle_fl._tools.scaling import noise_curves
+from shuffle_fl._tuning.problem import error_of
 from shuffle_fl._tuning.search import issued
 
 BUDGET = {"epsilon": 2.0, "delta": 1e-6}
@@ -101,6 +102,15 @@ def test_each_alternative_is_the_plan_that_its_changes_give():
         )
     assert (others["round"].quantizer, others["peak"].quantizer) == ("round", "peak")
     assert others["no_spread"].spread == 1 < others["spread"].spread
+
+
+@pytest.mark.parametrize(("clients", "budget"), [(30, 8.0), (1000, 1.0)])
+def test_the_peak_quantizer_is_compared_with_the_best_rounding(clients, budget):
+    arguments = {"clients": clients, "parameters": 300, "rounds": 1, **BUDGET, "epsilon": budget}
+    shown = forecast(quantizer="peak", max_t=1, **arguments).alternatives["round"]
+    best = plan_of(arguments | {"quantizer": "round"})
+    assert shown.k > 1
+    assert shown.noise_ratio == pytest.approx(math.sqrt(error_of(best)), rel=0.01)
 
 
 def test_the_error_with_clipping_matches_the_measured_error_when_clients_agree():
