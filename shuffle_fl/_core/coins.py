@@ -81,8 +81,7 @@ class SeededCoins:
         return np.asarray(self._generator.binomial(trials, chance))
 
     def scatter(self, number: int, bins: int) -> Ints:
-        counts: Ints = spread_evenly(np.array([number]), bins, self)[0]
-        return counts
+        return self._generator.multinomial(number, np.full(bins, 1 / bins))
 
 
 def coins_for(seed: int | None, stream: Sequence[int] = ()) -> Coins:

@@ -44,7 +44,8 @@ def signs_of(packed: NDArray[np.uint8], length: int) -> Ints:
 
 def rotate(rows: Floats, flips: Ints, width: int | None = None) -> Floats:
     padded = np.zeros((len(rows), width or padded_length(len(flips))), rows.dtype)
-    np.multiply(rows, flips, out=padded[:, : len(flips)])
+    weights = flips.astype(rows.dtype) if len(rows) > 1 else flips  # cast once, not for each row
+    np.multiply(rows, weights, out=padded[:, : len(flips)])
     return transform(padded)
 
 

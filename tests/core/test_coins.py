@@ -46,8 +46,9 @@ def test_spread_evenly_is_multinomial(bins):
 
 
 @pytest.mark.parametrize(("number", "bins"), [(3, 2), (9, 2), (400, 3), (10**7, 2)])
-def test_the_systems_scatter_is_multinomial(number, bins):
-    counts = np.array([SystemCoins().scatter(number, bins) for _ in range(2000)])
+@pytest.mark.parametrize("coins", [SystemCoins(), SeededCoins(0)], ids=["system", "seeded"])
+def test_scatter_is_multinomial(coins, number, bins):
+    counts = np.array([coins.scatter(number, bins) for _ in range(2000)])
     assert (counts.sum(axis=1) == number).all()
     exact = stats.binom(number, 1 / bins)
     edges = np.unique(exact.ppf([0.03, 0.15, 0.5, 0.85, 0.97]).clip(max=number - 1))

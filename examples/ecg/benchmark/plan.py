@@ -39,6 +39,7 @@ FEW = Table(
         Candidate(200, 0.05, 2.0),
         Candidate(100, 0.1, 1.0),
         Candidate(100, 0.05, 2.0),
+        Candidate(100, 0.03, 1.0),
     ),
 )
 NEW_PATIENTS = Table(
@@ -56,19 +57,24 @@ class Row:
     t: int | Literal["auto"] = 1
     quantizer: str = "auto"
     auto_norm: bool = False
+    m: int | None = None
 
     @property
     def name(self) -> str:
         """The method and its options."""
         if self.method != "shuffle":
             return self.method
-        options = {", rounding": self.quantizer == "round", ", auto norm": self.auto_norm}
+        options = {
+            ", rounding": self.quantizer == "round",
+            ", auto norm": self.auto_norm,
+            f", m = {self.m}": self.m,
+        }
         return f"shuffle, t = {self.t}" + "".join(text for text, on in options.items() if on)
 
     def candidates(self, data: str | None) -> list[Settings]:
         """The runs to choose among, which never see a test beat."""
         base = Settings(data=data, split=self.table.split, scored_on="validation", seed=TUNING_SEED)
-        base = replace(base, method=self.method, t=self.t, quantizer=self.quantizer)
+        base = replace(base, method=self.method, t=self.t, quantizer=self.quantizer, m=self.m)
         base = self._with_clients(replace(base, epsilon=self.epsilon or base.epsilon))
         return [self._applied(candidate, base) for candidate in self.table.candidates]
 
@@ -105,6 +111,7 @@ def stages() -> list[list[Row]]:
             Row(table=MANY, epsilon=4.0, quantizer="round"),
             Row(table=FEW, method="local", epsilon=4.0),
         ],
+        [Row(table=MANY, epsilon=4.0, t="auto"), Row(table=MANY, epsilon=4.0, m=300)],
     ]
 
 

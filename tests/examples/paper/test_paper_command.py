@@ -23,7 +23,7 @@ def test_without_data_it_sweeps_every_parameter_on_the_synthetic_set_and_says_so
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [("", "empty string"), ("missing", "is not a folder"), (".", "holds no WFDB records")],
+    [("", "empty string"), ("missing", "does not exist"), (".", "holds no WFDB records")],
 )
 def test_bad_data_gets_one_line(tmp_path, monkeypatch, data, message):
     monkeypatch.chdir(tmp_path)
