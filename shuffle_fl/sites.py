@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._client import handover
 from ._client.failures import log_failure
+from ._client.generators import fresh_generators
 from ._client.update import block_rows, metric_rows
 from ._core.coins import SystemCoins
 from ._flower import Request
@@ -46,9 +47,10 @@ def site_reply(
     A person for whom `updates` raises, or gives NaN, sends the zero update, and no one else's
     reports change.
 
-    The guarantee assumes that a row depends on its own person alone (no batch statistics), and that
-    the app's code outside `updates` and `metrics` does not fail on data. Finding a failing person
-    takes more calls, which shows in the reply's time.
+    The guarantee assumes that a row depends on its own person alone (no batch statistics, and no
+    seeded generator that people share), and that the app's code outside `updates` and `metrics`
+    does not fail on data. Python's, NumPy's and torch's global generators are seeded afresh
+    meanwhile. Finding a failing person takes more calls, which shows in the reply's time.
 
     Parameters
     ----------
@@ -79,14 +81,15 @@ def site_reply(
             "This site has %d people but declared %d, so the last are left out.", people, declared
         )
     broken: list[Ints] = []
-    site_round.reports = encode(
-        _blocks(request, updates, metrics, present=min(people, declared), declared=declared),
-        request.plan,
-        request.server_round,
-        SystemCoins(),
-        clipping_norm=request.clipping_norm,
-        on_broken=broken.append,
-    )
+    with fresh_generators():
+        site_round.reports = encode(
+            _blocks(request, updates, metrics, present=min(people, declared), declared=declared),
+            request.plan,
+            request.server_round,
+            SystemCoins(),
+            clipping_norm=request.clipping_norm,
+            on_broken=broken.append,
+        )
     if broken:
         failed = np.concatenate(broken)
         logger.error(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from .._client.generators import fresh_generators
 from .._util.arrays import AnyArray
 from .batched import together
 from .records import Column, records_by_person
@@ -31,7 +32,8 @@ def torch_updates(
 ) -> "PeopleUpdates":
     """Return the ``updates`` of `site_reply`: each person's gradient descent on their own records.
 
-    Nothing is trained until the result is called, and `model` is always left as it was.
+    Nothing is trained until the result is called, and `model` is always left as it was. Dropout
+    and the like draw from the system's randomness, whatever seed the app has set.
 
     Parameters
     ----------
@@ -112,6 +114,7 @@ class PeopleUpdates:
             raise ValueError(f"people must be a slice, such as slice(0, 10), not {people!r}")
         return range(len(self))[people]
 
+    @fresh_generators()
     def _train(self, training: Training, saved: Snapshot, chosen: range) -> Trained:
         result = Trained.empty(training, len(chosen))
         for group in self._groups(chosen):

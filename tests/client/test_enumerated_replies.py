@@ -1,11 +1,13 @@
 """Every outcome of the mod and of `site_reply`, with the system's coins replaced."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 import pytest
 
 from shuffle_fl import mod, sites
+from shuffle_fl._client import generators
 from shuffle_fl._protocol.wire import Unpacker
 from shuffle_fl.mod import ShuffleMod
 from shuffle_fl.sites import site_reply
@@ -130,4 +132,46 @@ def test_giving_up_on_a_failing_slice_would_break_the_guarantee(replies, monkeyp
 
     assert excess() <= 1
     monkeypatch.setattr(sites._Isolating, "__call__", all_or_nothing)
+    assert excess() > 1
+
+
+class GlobalSigns:
+    """Stands for a global generator: a known stream, until it is seeded with the system's bytes."""
+
+    def __init__(self):
+        self.known = None
+
+    def getstate(self):
+        return self.known
+
+    def setstate(self, known):
+        self.known = known
+
+    def seed(self, value):
+        self.known = None if isinstance(value, bytes) else [1, 1, 1, -1, -1]
+
+    def draw(self):
+        return self.known.pop(0) if self.known else 2 * sites.SystemCoins().below(2, 1)[0] - 1
+
+
+def test_a_seeded_generator_would_let_one_person_move_everyone(replies, monkeypatch):
+    plan = plan_for(LAYOUT, sites=True, rounds=1, gamma=0.6, min_cohort=3)
+    monkeypatch.setattr(generators, "random", signs := GlobalSigns())
+
+    def dropout(records):
+        def updates(part):
+            return {"w": [[9.0 * [signs.draw() for _ in range(n)][-1]] for n in records[part]]}
+
+        def app(message, node):
+            signs.seed(42)
+            return site_reply(message, node, updates=updates)
+
+        return app
+
+    def excess():
+        views = [replies(plan, dropout([own, 1, 1]), people=3) for own in (1, 3)]
+        return worst_excess(views, claim(plan))
+
+    assert excess() <= 1
+    monkeypatch.setattr(sites, "fresh_generators", contextlib.nullcontext)
     assert excess() > 1
