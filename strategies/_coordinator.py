@@ -1,7 +1,8 @@
 """One private run, round by round. Every strategy drives this, whichever API it serves."""
 
 import dataclasses
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from flwr.app import ArrayRecord
@@ -27,10 +28,10 @@ from ._metrics import FailureWatch, Metrics, round_metrics
 from ._model import layout_of, moved
 from ._planner import check_offer, make_plan
 from ._pools import LocalPool, SealedPool
-from ._replies import Reply, screen
-from ._sampling import Node, check_rounds_can_be_filled, choose
+from ._replies import PLAIN_METRICS, Reply, screen
+from ._sampling import Node, Sampler
 from ._stopping import EmptyRounds, Hopeless
-from ._summary import log_summary, predicted_noise
+from ._summary import log_summary, predicted_noise, warn_if_sites_weaken
 
 Sizes = Mapping[Hashable, int]
 """The clients that each node answers for."""
@@ -48,6 +49,14 @@ class _OpenRound:
     request: Request
     asked: Sizes
     pool: LocalPool | SealedPool
+
+
+@contextmanager
+def _hopeless_if_refused() -> Iterator[None]:
+    try:
+        yield
+    except ShufflerError as error:
+        raise Hopeless(str(error)) from error
 
 
 class Coordinator:
@@ -70,6 +79,9 @@ class Coordinator:
         """Whether a round has been opened since `begin`."""
         self.stopped = self._evaluation_stopped = self._just_trained = False
         self._open: _OpenRound | None = None
+        self._sampler = Sampler(self.options)
+        self._stated: Mapping[str, int] = self.budget.spending.census
+        """The sites that the logged guarantees cover."""
         # Indexed by whether the round evaluates.
         self._empty = EmptyRounds(), EmptyRounds()
         self._failures = FailureWatch("the zero update"), FailureWatch("mid-range metrics")
@@ -130,16 +142,8 @@ class Coordinator:
         self, sizes: Mapping[Node, int], count: int, *, evaluates: bool = False
     ) -> list[Node] | None:
         """About `count` of the nodes, or None if any `count` of them will do."""
-        plan, limit = self.budget.plan, None if evaluates else self.options.max_rounds_per_client
-        fits = plan is None or sum(sizes.values()) <= plan.capacity
-        if fits and not (limit or evaluates or self.options.sites):
-            return None
-        if limit and plan is None:
-            sample = min(count, len(sizes))
-            check_rounds_can_be_filled(
-                nodes=len(sizes), sample=sample, rounds=self.rounds, limit=limit
-            )
-        return choose(sizes, count=count, spending=self.budget.spending, limit=limit)
+        spending = self.budget.spending
+        return self._sampler.sample(sizes, count, spending, rounds=self.rounds, evaluates=evaluates)
 
     def open_round(self, model: ArrayRecord, asked: Sizes) -> Request:
         """Spend a round, planning first if need be. Raises `Hopeless` where that would be waste."""
@@ -154,7 +158,14 @@ class Coordinator:
                 min_cohort=needed,
                 offer=offer,
             )
-            log_summary(self.options, plan, sealed=self.sealed, sizes=asked.values())
+            self._sampler.check_sites_fill_the_rounds(plan, asked)
+            if self._shuffler:
+                with _hopeless_if_refused():
+                    self._shuffler.try_plan(plan)
+            everyone = self._sampler.sizes.values()
+            log_summary(
+                self.options, plan, sealed=self.sealed, sizes=everyone, sampled=asked.values()
+            )
         request = self._ask(plan, self.budget.spend_round(plan, asked), asked)
         self.models.send(model)
         self.under_way = self._just_trained = True
@@ -186,7 +197,12 @@ class Coordinator:
         opened, self._open = self._open, None
         request = opened.request
         plan, number, norm = request.plan, request.server_round, request.clipping_norm
-        screening = screen(replies, opened.asked, opened.pool.add)
+        screening = screen(replies, opened.asked, opened.pool.add, evaluates=request.evaluates)
+        if request.evaluates and screening.dropped["plain"]:
+            self._evaluation_stopped = True
+            logger.error(
+                "Training goes on without evaluation, since some nodes sent %s", PLAIN_METRICS
+            )
         shuffled = opened.pool.shuffle()
         for reason, count in shuffled.dropped.items():
             screening.drop("malformed", f"the shuffler found them {reason!r:.100}", count)
@@ -226,7 +242,7 @@ class Coordinator:
     def _released_nothing(self, request: Request, cause: str, verdict: str | None) -> None:
         if request.evaluates:
             logger.warning("The evaluation releases nothing: %s.", cause)
-            if verdict:
+            if verdict and not self._evaluation_stopped:
                 self._evaluation_stopped = True
                 logger.error("Training goes on without evaluation, since %s.", verdict)
             return
@@ -237,10 +253,8 @@ class Coordinator:
             self.stop(Hopeless(verdict))
 
     def _offer(self) -> Offer | None:
-        try:
+        with _hopeless_if_refused():
             return self._shuffler.greet() if self._shuffler else None
-        except ShufflerError as error:
-            raise Hopeless(str(error)) from error
 
     def _check_can_release(self, asked: Sizes) -> tuple[Offer | None, int]:
         """Returns what the shuffler offers, and the cohort needed."""
@@ -261,6 +275,10 @@ class Coordinator:
 
     def _ask(self, plan: Plan, number: int, asked: Sizes) -> Request:
         census = asked if plan.sites else None
+        if plan.sites:
+            before = self._stated
+            self._stated = {**before, **{str(n): size for n, size in self._sampler.sizes.items()}}
+            warn_if_sites_weaken(self.options, plan, before.values(), self._stated.values())
         pool: LocalPool | SealedPool = (
             SealedPool(plan, number, self._shuffler, census=census)
             if self._shuffler

@@ -12,6 +12,10 @@ from shuffle_fl._util.log import logger
 
 KINDS = ("error", "plain", "malformed", "duplicate", "missing")
 _MISSING_MOD = "Add the mod on the clients: ClientApp(mods=[ShuffleMod()]), from shuffle_fl.mod."
+PLAIN_METRICS = (
+    "plain metrics, which are not private. List the mod on the app itself, and not on its train "
+    "function: ClientApp(mods=[ShuffleMod()])."
+)
 _LOGGED_REASONS = 5
 REASON_LENGTH = 300
 
@@ -50,6 +54,8 @@ def screen(
     replies: Iterable[Reply],
     asked: Collection[Hashable],
     accept: Callable[[Hashable, object], None],
+    *,
+    evaluates: bool,
 ) -> Screening:
     """Pass one payload of each node that was asked to `accept`, which may raise ValueError."""
     result = Screening()
@@ -67,8 +73,9 @@ def screen(
             result.drop("malformed", "from a node that was not asked")
         elif node in counted:
             result.drop("duplicate", "a second reply from one node")
-        elif has_arrays and payload is None:
-            result.drop("plain", f"a plain update, which is not private. {_MISSING_MOD}")
+        elif payload is None and (has_arrays or evaluates):
+            update = f"a plain update, which is not private. {_MISSING_MOD}"
+            result.drop("plain", PLAIN_METRICS if evaluates else update)
             result.unfit.append(node)
         elif has_arrays:
             result.drop("malformed", "holding arrays beside its reports")
@@ -82,7 +89,7 @@ def screen(
                 result.unfit.append(node)
     silent = sum(node not in heard for node in asked) - unattributed
     result.drop("missing", "they never came", max(silent, 0))
-    if result.dropped["plain"] and not counted:
+    if result.dropped["plain"] and not counted and not evaluates:
         raise InconsistentMessageReplies(
             f"{result.dropped['plain']} clients sent plain updates and none sent reports. "
             + _MISSING_MOD

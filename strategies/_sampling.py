@@ -1,44 +1,117 @@
 """Choose a round's nodes, where Flower's plain sample would not do. No result is ever looked at."""
 
 import random
-from collections.abc import Hashable, Mapping
-from typing import TypeVar
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeVar
 
-from shuffle_fl._core.cohort import cohort_of_sites
+from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._tuning.options import Options
+from shuffle_fl._util.log import logger
 
 from ._budget import Spending
 from ._stopping import Hopeless
 
 Node = TypeVar("Node", bound=Hashable)
 
+_ALL_NEW = (
+    "None of the nodes that this run has counted is connected under its old id. If these are the "
+    "same clients, only their ledger files now keep them to max_rounds_per_client, and without one "
+    "their epsilon is above the reported one."
+)
+_NO_ROOM = (
+    "Some nodes are left out, since the plan's masked counts cannot hold more reports. Start a new "
+    "run with all of them connected."
+)
+_ALONE = (
+    "One site goes on alone, since with the others the people outside the largest site would fall "
+    "short of min_cohort. Start a new run with all of them connected."
+)
 
-def choose(
-    sizes: Mapping[Node, int], *, count: int, spending: Spending, limit: int | None
-) -> list[Node]:
-    """Take `count` nodes at random, the least used first, and none that has had `limit` rounds.
 
-    More sites are added if their people fall short of the plan's cohort, and nodes are left out if
-    a masked count could not hold their reports.
-    """
-    used, plan = spending.rounds_by_node, spending.plan
-    order = [node for node in sizes if limit is None or used.get(str(node), 0) < limit]
-    random.shuffle(order)
+class Sampler:
+    def __init__(self, options: Options) -> None:
+        self.sizes: Mapping[Any, int] = {}
+        """The nodes that the last sample was taken from."""
+        self._options, self._count = options, 0
+        self._told: set[str] = set()
+
+    def sample(
+        self,
+        sizes: Mapping[Node, int],
+        count: int,
+        spending: Spending,
+        *,
+        rounds: int,
+        evaluates: bool,
+    ) -> list[Node] | None:
+        """About `count` of the nodes, or None if any `count` of them will do."""
+        plan, limit = spending.plan, None if evaluates else self._options.max_rounds_per_client
+        self.sizes, self._count = sizes, count
+        fits = plan is None or sum(sizes.values()) <= plan.capacity
+        if fits and not (limit or evaluates or self._options.sites):
+            return None
+        if plan is None:
+            count = min(count, len(sizes))
+            if limit:
+                _check_enough_nodes(nodes=len(sizes), sample=count, rounds=rounds, limit=limit)
+            return random.sample(list(sizes), count)
+        used = spending.rounds_by_node
+        if used and sizes and not any(str(node) in used for node in sizes):
+            self._tell(_ALL_NEW)
+        chosen, note = _choose(plan, spending.rounds_spent, sizes, count, used, limit)
+        self._tell(note)
+        return chosen
+
+    def check_sites_fill_the_rounds(self, plan: Plan, first: Iterable[Hashable]) -> None:
+        """Sites differ in size, so counting them is not enough. Draw the later samples now."""
+        limit, used = plan.max_rounds_per_client, Counter(map(str, first))
+        for spent in range(1, plan.rounds) if plan.sites and limit else ():
+            chosen, _ = _choose(plan, spent, self.sizes, self._count, used, limit)
+            if plan.cohort([self.sizes[site] for site in chosen]) < plan.min_cohort:
+                raise Hopeless(
+                    f"with max_rounds_per_client={limit}, these sites can make a min_cohort of "
+                    f"{plan.min_cohort:,} in only {spent:,} of {plan.rounds:,} rounds. Raise it, "
+                    "set a lower min_cohort, or run fewer rounds"
+                )
+            used.update(map(str, chosen))
+
+    def _tell(self, note: str | None) -> None:
+        if note and note not in self._told:
+            self._told.add(note)
+            logger.warning(note)
+
+
+def _choose(
+    plan: Plan,
+    spent: int,
+    sizes: Mapping[Node, int],
+    count: int,
+    used: Mapping[str, int],
+    limit: int | None,
+) -> tuple[list[Node], str | None]:
+    """Take `count` nodes, the least used first, and none that has had `limit` rounds. Also returns
+    why some were left out. The plan's id breaks ties, so that a run's samples can be foreseen."""
+    order = sorted((n for n in sizes if limit is None or used.get(str(n), 0) < limit), key=str)
+    random.Random(f"{plan.id}/{spent}").shuffle(order)
     order.sort(key=lambda node: used.get(str(node), 0))
-    if plan is None:
-        return order[:count]
-    while plan.sites and count < len(order):
-        if cohort_of_sites([sizes[node] for node in order[:count]]) >= plan.min_cohort:
-            break
+
+    def falls_short(nodes: list[Node]) -> bool:
+        return plan.sites and plan.cohort([sizes[node] for node in nodes]) < plan.min_cohort
+
+    while count < len(order) and falls_short(order[:count]):
         count += 1
     room, chosen = plan.capacity, []
     for node in order[:count]:
         if sizes[node] <= room:
             room -= sizes[node]
             chosen.append(node)
-    return chosen
+    if falls_short(chosen) and (alone := [node for node in chosen if not falls_short([node])]):
+        return alone[:1], _ALONE
+    return chosen, _NO_ROOM if len(chosen) < len(order[:count]) else None
 
 
-def check_rounds_can_be_filled(*, nodes: int, sample: int, rounds: int, limit: int) -> None:
+def _check_enough_nodes(*, nodes: int, sample: int, rounds: int, limit: int) -> None:
     if nodes * limit < sample * rounds:
         raise Hopeless(
             f"with max_rounds_per_client={limit}, {nodes:,} nodes can fill only "

@@ -22,9 +22,15 @@ def predicted_noise(plan: Plan, clients: int, clipping_norm: float | None = None
 
 
 def log_summary(
-    options: Options, plan: Plan | None, *, sealed: bool, sizes: Collection[int]
+    options: Options,
+    plan: Plan | None,
+    *,
+    sealed: bool,
+    sizes: Collection[int],
+    sampled: Collection[int] = (),
 ) -> None:
-    """`sizes` are the clients that each node answers for, where they are known."""
+    """`sizes` are the clients that each node answers for, where they are known. The guarantees are
+    for all of them, and the noise for those `sampled`."""
     whom = "each person" if options.sites else "each client"
     _log_branch(
         f"Privacy of {whom} for the whole run, at delta {options.delta}:",
@@ -32,7 +38,7 @@ def log_summary(
     )
     if plan is None:
         return
-    clients = max(sum(sizes), plan.min_cohort) if plan.sites else plan.min_cohort
+    clients = max(sum(sampled or sizes), plan.min_cohort) if plan.sites else plan.min_cohort
     ratio = predicted_noise(plan, clients) / plan.geometry.radius
     upload = reports_bytes(plan, max(sizes, default=1) if plan.sites else 1)
     _log_branch(
@@ -57,6 +63,21 @@ def log_summary(
             plan.max_rounds_per_client,
             rounded_up(_epsilon_in_every_round(plan)),
         )
+
+
+def warn_if_sites_weaken(
+    options: Options, plan: Plan, before: Collection[int], now: Collection[int]
+) -> None:
+    """A small site has a larger local epsilon, and a large one knows more of the coins."""
+
+    def hiding(sites: Collection[int]) -> tuple[int, float]:
+        return min(sites), cohort_against_two(plan.min_cohort, sites) if len(
+            sites
+        ) > 2 else math.inf
+
+    if before and hiding(now) != hiding(before):
+        lines = "; ".join(_guarantees(options, plan, plan.sealed, now))
+        logger.warning("New sites change the guarantees for the whole run. %s.", lines)
 
 
 def _guarantees(

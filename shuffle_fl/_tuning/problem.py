@@ -20,6 +20,7 @@ from .options import Options
 _COHORT_PERCENT = 90
 _SITES_TO_SPARE_ONE = 10
 _ROOM_TO_GROW = 2  # a masked count holds this many times the first round's reports
+_ROOM_FOR_SITES = 16  # one late site can be larger than all the others
 _NO_TOKEN = "0" * 32
 
 
@@ -109,7 +110,8 @@ class Problem:
         if not self.blind:
             return plan
         most = max(t, plan.reports_in(plan.rounds + plan.evaluations))
-        total = most * max(self.everyone or 0, self.clients) * _ROOM_TO_GROW
+        room = _ROOM_FOR_SITES if plan.sites else _ROOM_TO_GROW
+        total = most * max(self.everyone or 0, self.clients) * room
         mode, word = blind_form(cells=plan.cells, reports=self.largest_node * t, total=total)
         return dataclasses.replace(plan, blind=mode, word=word)
 

@@ -165,6 +165,14 @@ def test_a_failed_greeting_costs_nothing(home, serve, response, scheme, cause):
     assert (grid.sent, spent(strategy)) == ([], 0)
 
 
+def test_a_proxy_that_passes_only_the_greeting_costs_nothing(home, serve):
+    refusing = answering(home, Response(status_code=403), lambda request: request.method != "GET")
+    strategy, grid = ShuffleFedAvg(**BUDGET, shuffler=serve(refusing)), nodes(home)
+    with pytest.raises(ValueError, match="403"):
+        strategy.start(grid, zeros(), 3)
+    assert (grid.sent, spent(strategy)) == ([], 0)
+
+
 @pytest.mark.parametrize("sites", [False, True])
 def test_a_roster_that_is_too_small_costs_nothing(home, serve, tmp_path, sites):
     enrolled(tmp_path / "roster", [None] * (5 if sites else 3))

@@ -3,9 +3,12 @@ from collections import Counter
 import pytest
 from flwr.serverapp.strategy import FedProx
 from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
+from shuffle_fl.strategies._budget import Spending
+from shuffle_fl.strategies._sampling import Sampler
 
 from shuffle_fl import epsilon
-from tests.flower import BUDGET, SpyGrid, shifting, zeros
+from shuffle_fl._tuning.options import Options
+from tests.flower import BUDGET, SpyGrid, plan_for, shifting, zeros
 
 
 class Crash(Exception):
@@ -60,3 +63,27 @@ def test_a_sampler_that_ignores_the_limit_is_refused():
     with pytest.raises(ValueError, match="more often"):
         ShuffleAggregation(inner, **BUDGET, max_rounds_per_client=1).start(grid, zeros(), 2)
     assert len(grid.sent) == 1
+
+
+def test_a_resumed_run_says_when_every_node_has_a_new_id(caplog):
+    def strategy():
+        return ShuffleFedAvg(**BUDGET, fraction_train=0.5, max_rounds_per_client=1)
+
+    grid, first = SpyGrid(shifting(0.1), num_nodes=8), strategy()
+    first.start(grid, zeros(), 2)
+    assert "under its old id" not in caplog.text
+    resumed = strategy()
+    resumed.load_state_dict({**first.state_dict(), "rounds_spent": 1, "rounds_by_node": {"99": 1}})
+    resumed.start(grid, zeros(), 2)
+    assert "under its old id" in caplog.text
+
+
+def test_nodes_that_a_masked_count_cannot_hold_are_left_out_aloud(caplog):
+    plan = plan_for(t=50, sealed=True, blind="masked", word=1, min_cohort=2)
+    sampler = Sampler(Options(**BUDGET))
+    for _ in range(2):
+        chosen = sampler.sample(
+            dict.fromkeys(range(8), 1), 8, Spending(plan=plan), rounds=3, evaluates=False
+        )
+        assert len(chosen) == 255 // 50
+    assert sum("cannot hold more reports" in line for line in caplog.messages) == 1

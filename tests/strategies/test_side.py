@@ -161,3 +161,19 @@ def test_an_app_that_fails_everywhere_is_named_within_three_rounds(fails, option
     named, strategy = [], ShuffleFedAvg(**CROWD | options, clipping_norm=1, metrics={"a": (0, 1)})
     strategy.start(crowd(np.full((1000, 4), np.nan if fails else 0)), zeros(), 30, evaluate_fn=look)
     assert named == [fails] == ["The ClientApp fails on about" in caplog.text]
+
+
+@pytest.mark.parametrize("unguarded", [1, 20])
+def test_plain_evaluation_metrics_are_named_and_never_asked_for_again(unguarded, caplog):
+    def only_on_train(message, node, call_next):
+        evaluates = message.metadata.message_type == "evaluate"
+        if evaluates and node.node_config["partition-id"] < unguarded:
+            return Message(RecordDict({"m": MetricRecord({"accuracy": 1})}), reply_to=message)
+        return ShuffleMod()(message, node, call_next)
+
+    grid = SpyGrid(reporting(lambda _: {"accuracy": 1}, [only_on_train]), num_nodes=20)
+    result = ShuffleFedAvg(**BUDGET, evaluate_metrics={"accuracy": (0, 1)}).start(grid, zeros(), 3)
+    assert [sent[0].metadata.message_type for sent in grid.sent].count("evaluate") == 1
+    assert result.evaluate_metrics_clientapp[1]["dropped_plain"] == unguarded
+    assert len(result.train_metrics_clientapp) == 3
+    assert "plain metrics, which are not private. List the mod on the app" in caplog.text

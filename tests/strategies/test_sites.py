@@ -1,5 +1,7 @@
 import json
 import logging
+import random
+import secrets
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
 from shuffle_fl import epsilon
 from shuffle_fl._core.gaussian import noise_multiplier
 from shuffle_fl._flower import CENSUS, PEOPLE, RECORD
+from shuffle_fl._util.text import rounded_up
 from shuffle_fl.mod import ShuffleMod
 from shuffle_fl.sites import site_reply
 from tests.flower import BUDGET, PRECISE, SpyGrid, payload_of, shifting, zeros
@@ -210,3 +213,53 @@ def test_metrics_are_each_persons_own_and_padding_counts_as_mid_range():
         [0, 1 / 8], abs=0.01
     )
     np.testing.assert_allclose(result.arrays["w"].numpy(), 0.25 * 5 / 8, atol=0.015)
+
+
+def test_the_summary_covers_a_small_site_that_round_one_did_not_sample(monkeypatch, caplog):
+    monkeypatch.setattr(random, "sample", lambda nodes, count: sorted(nodes)[:count])
+    strategy = ShuffleFedAvg(**BUDGET, t=50, sites=True, fraction_train=0.5)
+    with caplog.at_level(logging.INFO):
+        first = strategy.start(Hospitals([60] * 5 + [5]), zeros(), 1).train_metrics_clientapp[1]
+    terms = {name: first[name] for name in ("gamma", "spread", "delta")}
+    smallest = rounded_up(epsilon(clients=5, reports=50, **terms))
+    assert first["people"] == 180
+    assert f"pooled reports: local epsilon {smallest}\n" in caplog.text
+
+
+@pytest.mark.parametrize(("late", "warned"), [(5, 1), (60, 0)])
+def test_a_late_site_that_changes_a_guarantee_is_said_once(late, warned, caplog):
+    grid = Hospitals([60, 60, 60, 0])
+
+    def join(number, _):
+        grid.declared[3] = late * (number > 0)
+
+    result = ShuffleFedAvg(**BUDGET, t=50, sites=True).start(grid, zeros(), 3, evaluate_fn=join)
+    warnings = [line for line in caplog.messages if line.startswith("New sites change")]
+    local = rounded_up(result.train_metrics_clientapp[3]["local_epsilon"])
+    assert [f"local epsilon {local};" in line for line in warnings] == [True] * warned
+
+
+def test_a_small_newcomer_does_not_stop_a_run_of_one_site(caplog):
+    grid = Hospitals([60, 0])
+
+    def join(number, _):
+        grid.declared[1] = 5 * (number > 0)
+
+    strategy = ShuffleFedAvg(**BUDGET, sites=True, min_train_nodes=1, min_available_nodes=1)
+    history = strategy.start(grid, zeros(), 3, evaluate_fn=join).train_metrics_clientapp
+    assert [metrics["people"] for metrics in history.values()] == [60] * 3
+    assert sum("goes on alone" in line for line in caplog.messages) == 1
+
+
+def test_uneven_sites_with_few_rounds_each_finish_or_spend_nothing(monkeypatch):
+    monkeypatch.setattr(secrets, "token_hex", lambda size: random.randbytes(size).hex())
+    spent = set()
+    for seed in range(12):
+        random.seed(seed)
+        strategy = ShuffleFedAvg(**BUDGET, sites=True, fraction_train=0.5, max_rounds_per_client=3)
+        try:
+            strategy.start(Hospitals(list(range(10, 101, 10))), zeros(), 6, 0.01)
+        except ValueError as error:
+            assert "these sites can make a min_cohort of" in str(error)
+        spent.add(strategy.state_dict()["rounds_spent"])
+    assert spent == {0, 6}
