@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         ("epsilon", float, "for the whole run, against whoever sees the model"),
         ("t", _or_auto(int), "reports from a client in a round, or auto"),
         ("quantizer", str, "auto, round or peak"),
+        ("k", _or_auto(int), "the top level, or auto; a number means rounding unless told peak"),
         ("spread", _or_auto(int), "a whole number or auto (default: auto when t is, else 1)"),
         ("m", int, "keep this many Fourier coefficients of the update"),
         ("rounds", int, "every client takes part in each"),

@@ -32,6 +32,7 @@ class Settings:
     epsilon: float = 4.0
     t: int | Literal["auto"] = 1
     quantizer: str = "auto"
+    k: int | Literal["auto"] = "auto"
     spread: int | Literal["auto"] | None = None
     m: int | None = None
     rounds: int = 100
@@ -62,8 +63,9 @@ class Settings:
         self._whole("nodes", least=1)
         self._whole("clients", least=self.nodes)
         self._whole("rounds", least=1)
-        if self.t != "auto":
-            self._whole("t", least=1)
+        for name in ("t", "k"):
+            if getattr(self, name) != "auto":
+                self._whole(name, least=1)
         if self.m is not None:
             self._whole("m", least=1)
         if self.seed is not None:

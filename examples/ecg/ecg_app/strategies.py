@@ -27,6 +27,7 @@ def make_strategy(settings: Settings) -> Strategy:
         clipping_norm=settings.clipping_norm,
         t=settings.t,
         quantizer=cast(Any, settings.quantizer),
+        k=settings.k,
         spread=settings.spread or ("auto" if settings.t == "auto" else 1),
         metrics={LOSS: LOSS_RANGE} if settings.loss_curve else None,
         m=settings.m,
