@@ -56,6 +56,7 @@ class Row:
     epsilon: float | None = None
     t: int | Literal["auto"] = 1
     quantizer: str = "auto"
+    k: int | Literal["auto"] = "auto"
     auto_norm: bool = False
     m: int | None = None
 
@@ -66,6 +67,7 @@ class Row:
             return self.method
         options = {
             ", rounding": self.quantizer == "round",
+            f", k = {self.k}": self.k != "auto",
             ", auto norm": self.auto_norm,
             f", m = {self.m}": self.m,
         }
@@ -74,7 +76,9 @@ class Row:
     def candidates(self, data: str | None) -> list[Settings]:
         """The runs to choose among, which never see a test beat."""
         base = Settings(data=data, split=self.table.split, scored_on="validation", seed=TUNING_SEED)
-        base = replace(base, method=self.method, t=self.t, quantizer=self.quantizer, m=self.m)
+        base = replace(
+            base, method=self.method, t=self.t, quantizer=self.quantizer, k=self.k, m=self.m
+        )
         base = self._with_clients(replace(base, epsilon=self.epsilon or base.epsilon))
         return [self._applied(candidate, base) for candidate in self.table.candidates]
 
@@ -111,6 +115,7 @@ def stages() -> list[list[Row]]:
             Row(table=MANY, epsilon=4.0, quantizer="round"),
             Row(table=FEW, method="local", epsilon=4.0),
         ],
+        [Row(table=MANY, epsilon=4.0, quantizer="peak", k=8)],
         [Row(table=MANY, epsilon=4.0, t="auto"), Row(table=MANY, epsilon=4.0, m=300)],
     ]
 
