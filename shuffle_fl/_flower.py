@@ -126,9 +126,13 @@ def reply_with(payload: bytes, message: Message) -> Message:
 
 def read_reply(content: RecordDict, key: str = REPORTS) -> tuple[object, bool]:
     """Return a reply's payload, unchecked or None, and whether the reply holds arrays."""
-    record = content.get(RECORD)
-    payload = record.get(key) if isinstance(record, ConfigRecord) else None
-    return payload, any(isinstance(record, ArrayRecord) for record in content.values())
+    payload, has_arrays = None, False
+    for name, record in content.items():  # one pass, since each access to a record is slow
+        if name == RECORD and isinstance(record, ConfigRecord):
+            payload = record.get(key)
+        elif isinstance(record, ArrayRecord):
+            has_arrays = True
+    return payload, has_arrays
 
 
 def read_metrics(content: RecordDict, names: Iterable[str]) -> list[float]:

@@ -127,7 +127,7 @@ def estimate(reports: Reports, plan: Plan, geometry: Geometry, server_round: int
     numbers, groups = np.divmod(coordinates, rotations.groups)
     entries = rotations.entries(numbers, groups, levels // 2)
     used, ranks = np.unique(numbers, return_inverse=True)
-    total, step = np.zeros(width), max(1, _BATCH_NUMBERS // width)
+    total, step = np.zeros(width, np.float32), max(1, _BATCH_NUMBERS // width)
     for start in range(0, len(used), step):
         batch = used[start : start + step]
         part = slice(*np.searchsorted(ranks, [start, start + step]))
@@ -135,9 +135,10 @@ def estimate(reports: Reports, plan: Plan, geometry: Geometry, server_round: int
         np.add.at(tallies, (ranks[part] - start) * width + entries[part], votes[part])
         undone = rotation.untransform(tallies.reshape(len(batch), width))
         undone *= rotations.signs(batch)
-        total += undone.sum(axis=0)
-    total *= _vote_weight(plan, geometry, width) / (reports.clients * plan.t * plan.update_share)
-    return rotation.unrotate(total, flips)
+        total += undone[0] if len(batch) == 1 else undone.sum(axis=0)
+    weight = _vote_weight(plan, geometry, width) / (reports.clients * plan.t * plan.update_share)
+    mean: Floats = np.multiply(rotation.unrotate(total, flips), weight, dtype=np.float64)
+    return mean
 
 
 def predicted_mse(plan: Plan, geometry: Geometry, clients: int) -> float:
