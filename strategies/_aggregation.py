@@ -14,9 +14,9 @@ from shuffle_fl._util import checks as check
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
-from ._arguments import ARGUMENTS
-from ._checkpoint import Groups
-from ._message_api import MessageStrategy
+from ._base.arguments import ARGUMENTS
+from ._base.message_api import MessageStrategy
+from ._run.checkpoint_files import Groups
 
 _NEED_ONLY_THE_MEAN = (FedAvg, FedAvgM, FedProx, FedAdam, FedYogi, FedAdagrad)
 _MOMENTS = ("m_t", "v_t")

@@ -7,8 +7,8 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from ._arguments import check_sampling
-from ._message_api import MessageStrategy
+from ._base.message_api import MessageStrategy
+from ._nodes.waiting import check_sampling
 
 
 class ShuffleFedAvg(MessageStrategy, FedAvg):

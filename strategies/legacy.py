@@ -14,12 +14,12 @@ from shuffle_fl._flower import REPORTS, Request, legacy_parameters, legacy_recor
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.log import logger
 
-from ._arguments import PrivateStrategy
-from ._nodes import Demand, Nodes
-from ._plain_evaluation import PlainEvaluation, warn_about_evaluation
-from ._replies import Reply
-from ._stopping import Hopeless
-from ._summary import log_summary
+from ._base.arguments import PrivateStrategy
+from ._nodes.waiting import Demand, Nodes
+from ._replies.plain_evaluation import PlainEvaluation, warn_about_evaluation
+from ._replies.screening import Reply
+from ._replies.stopping import Hopeless
+from ._run.summary import log_summary
 
 __all__ = ["ShuffleFedAvg"]
 

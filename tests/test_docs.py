@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from shuffle_fl.strategies._arguments import ARGUMENTS
+from shuffle_fl.strategies._base.arguments import ARGUMENTS
 
 from shuffle_fl.mod import ShuffleMod
 

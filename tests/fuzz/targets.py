@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from shuffle_fl.strategies._pools import SealedPool
+from shuffle_fl.strategies._replies.pools import SealedPool
 
 from shuffle_fl._core.shuffle import Reports
 from shuffle_fl._protocol.plan import Peak, parse_plan

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from fastapi.responses import JSONResponse
-from shuffle_fl.strategies._pools import LocalPool
+from shuffle_fl.strategies._replies.pools import LocalPool
 
 from shuffle_fl._core.shuffle import Reports
 from shuffle_fl._protocol.wire import pack, reports_bytes

@@ -1,5 +1,5 @@
 import pytest
-from shuffle_fl.strategies import _nodes
+from shuffle_fl.strategies._nodes import waiting
 
 
 @pytest.fixture
@@ -11,5 +11,5 @@ def fast_clock(monkeypatch):
         monotonic = staticmethod(lambda: now[0])
         sleep = staticmethod(lambda seconds: now.append(now.pop() + seconds))
 
-    monkeypatch.setattr(_nodes, "time", Clock)
+    monkeypatch.setattr(waiting, "time", Clock)
     return Clock.monotonic

@@ -3,8 +3,8 @@ from collections import Counter
 import pytest
 from flwr.serverapp.strategy import FedProx
 from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
-from shuffle_fl.strategies._budget import Spending
-from shuffle_fl.strategies._sampling import Sampler
+from shuffle_fl.strategies._run.budget import Spending
+from shuffle_fl.strategies._run.sampling import Sampler
 
 from shuffle_fl import epsilon
 from shuffle_fl._tuning.options import Options

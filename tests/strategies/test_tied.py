@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from shuffle_fl.strategies._model import layout_of, with_values
+from shuffle_fl.strategies._model.arrays import layout_of, with_values
 
 from tests.flower import arrays_of, record
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from shuffle_fl.strategies._variances import variance_keys
+from shuffle_fl.strategies._model.variances import variance_keys
 
 WIDTH = 16
 FRESH = {"bias": 0, "scale": 1, "offset": 0, "mean": 0, "variance": 1, "slope": 0}

@@ -8,10 +8,10 @@ from shuffle_fl._tuning.options import Options
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
-from ._budget import Budget
-from ._checkpoint import Checkpoint, Groups
-from ._model import with_values
-from ._variances import variance_keys
+from .._model.arrays import with_values
+from .._model.variances import variance_keys
+from .budget import Budget
+from .checkpoint_files import Checkpoint, Groups
 
 OTHER_MODEL = "initial_arrays must have the keys and shapes that the run began with"
 _MODEL = "model"

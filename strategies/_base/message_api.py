@@ -15,14 +15,14 @@ from shuffle_fl import _flower
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
-from ._arguments import PrivateStrategy
-from ._checkpoint import Groups
-from ._grid_nodes import GridNodes, asking_only
-from ._loop import Evaluate, noting_arguments, run_rounds
-from ._plain_evaluation import PlainEvaluation, warn_about_evaluation
-from ._replies import Reply
-from ._stopping import Hopeless
-from ._summary import log_summary
+from .._nodes.on_grid import GridNodes, asking_only
+from .._replies.plain_evaluation import PlainEvaluation, warn_about_evaluation
+from .._replies.screening import Reply
+from .._replies.stopping import Hopeless
+from .._run.checkpoint_files import Groups
+from .._run.summary import log_summary
+from .arguments import PrivateStrategy
+from .flower_loop import Evaluate, noting_arguments, run_rounds
 
 _FLOWERS_NUM_ROUNDS = 3
 

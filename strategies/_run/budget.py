@@ -12,7 +12,7 @@ from shuffle_fl._protocol.plan import Plan, parse_plan
 from shuffle_fl._tuning.options import DEFAULTS, Options
 from shuffle_fl._util import checks as check
 
-from ._checkpoint import Checkpoint
+from .checkpoint_files import Checkpoint
 
 VERSION = 1
 # Every state names these. It names a later option only if that is not at its default.

@@ -9,8 +9,8 @@ from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._tuning.options import Options
 from shuffle_fl._util.log import logger
 
-from ._budget import Spending
-from ._stopping import Hopeless
+from .._replies.stopping import Hopeless
+from .budget import Spending
 
 Node = TypeVar("Node", bound=Hashable)
 

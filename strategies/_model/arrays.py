@@ -10,8 +10,8 @@ from shuffle_fl._protocol.layout import Layout, size_of, unflatten
 from shuffle_fl._util.arrays import AnyArray, Floats
 from shuffle_fl._util.log import logger
 
-from ._patterns import named_and_left_out
-from ._ties import Ties, check_ties, hint_at_ties, sources_of
+from .patterns import named_and_left_out
+from .ties import Ties, check_ties, hint_at_ties, sources_of
 
 # Noise must not take a variance to zero or below, so it may shrink only this far in a round.
 _VARIANCE_FLOOR = 0.1

@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import NamedTuple
 
+from shuffle_fl._util import checks as check
 from shuffle_fl._util.log import logger
 
-from ._coordinator import Coordinator
-from ._sampling import Node
-from ._stopping import Hopeless
+from .._replies.stopping import Hopeless
+from .._run.coordinator import Coordinator
+from .._run.sampling import Node
 
 _POLL_SECONDS = 0.5
 _CENSUS_POLL_SECONDS = 2.0
@@ -18,6 +19,20 @@ _REMINDER_SECONDS = 15.0
 # With no timeout to go by. The first is as long as Flower's own client manager waits.
 _FIRST_WAIT_SECONDS = 86_400.0
 _LATER_WAIT_SECONDS = 60.0
+_FRACTIONS = ("fraction_train", "fraction_fit", "fraction_evaluate")
+_COUNTS = [
+    *(f"min_{kind}_nodes" for kind in ("train", "evaluate", "available")),
+    *(f"min_{kind}_clients" for kind in ("fit", "evaluate", "available")),
+]
+
+
+def check_sampling(settings: Mapping[str, object]) -> None:
+    """Flower checks none of these, and fails on a wrong one only once a round has begun."""
+    for name, value in settings.items():
+        if name in _FRACTIONS:
+            check.probability(name, value)
+        elif name in _COUNTS:
+            check.whole(name, value, least=0)
 
 
 class Demand(NamedTuple):

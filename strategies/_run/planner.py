@@ -11,7 +11,7 @@ from shuffle_fl._tuning.problem import Problem
 from shuffle_fl._tuning.search import issued, tune
 from shuffle_fl._util.log import logger
 
-from ._stopping import Hopeless
+from .._replies.stopping import Hopeless
 
 _UPGRADE = "Upgrade shuffle-fl at the shuffler"
 

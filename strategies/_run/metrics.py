@@ -10,9 +10,9 @@ from shuffle_fl._protocol.side import CLIPPED, FAILED
 from shuffle_fl._tuning.options import Options
 from shuffle_fl._util.log import logger
 
-from ._budget import Spending
-from ._pools import Shuffled
-from ._replies import KINDS, Screening
+from .._replies.pools import Shuffled
+from .._replies.screening import KINDS, Screening
+from .budget import Spending
 
 Metrics = dict[str, int | float]
 

@@ -6,7 +6,7 @@ from itertools import groupby
 
 from shuffle_fl._util.arrays import AnyArray
 
-from ._patterns import named_and_left_out
+from .patterns import named_and_left_out
 
 _VARIANCE = re.compile(r"(?:var(?:iance)?|std(?:dev)?)(?=(?::\d+)?$)")
 

@@ -21,17 +21,17 @@ from shuffle_fl._util import checks as check
 from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
-from ._budget import Budget
-from ._checkpoint import Checkpoint, Groups
-from ._keeper import OTHER_MODEL, ModelKeeper
-from ._metrics import FailureWatch, Metrics, round_metrics
-from ._model import layout_of, moved
-from ._planner import check_offer, make_plan
-from ._pools import LocalPool, SealedPool
-from ._replies import PLAIN_METRICS, Reply, screen
-from ._sampling import Node, Sampler
-from ._stopping import EmptyRounds, Hopeless
-from ._summary import log_summary, predicted_noise, warn_if_sites_weaken
+from .._model.arrays import layout_of, moved
+from .._replies.pools import LocalPool, SealedPool
+from .._replies.screening import PLAIN_METRICS, Reply, screen
+from .._replies.stopping import EmptyRounds, Hopeless
+from .budget import Budget
+from .checkpoint_files import Checkpoint, Groups
+from .latest_model import OTHER_MODEL, ModelKeeper
+from .metrics import FailureWatch, Metrics, round_metrics
+from .planner import check_offer, make_plan
+from .sampling import Node, Sampler
+from .summary import log_summary, predicted_noise, warn_if_sites_weaken
 
 Sizes = Mapping[Hashable, int]
 """The clients that each node answers for."""

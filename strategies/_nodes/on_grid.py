@@ -10,10 +10,9 @@ from flwr.serverapp.strategy import FedAvg
 
 from shuffle_fl.simulation import LocalGrid
 
-from ._arguments import check_sampling
-from ._census import Census
-from ._coordinator import Coordinator
-from ._nodes import Demand, Nodes
+from .._run.coordinator import Coordinator
+from .census import Census
+from .waiting import Demand, Nodes, check_sampling
 
 _EVERY_NODE = {"fraction_train": 1.0, "fraction_evaluate": 1.0}
 _NO_WAITING = {"min_train_nodes": 0, "min_evaluate_nodes": 0, "min_available_nodes": 0}

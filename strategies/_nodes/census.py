@@ -9,7 +9,7 @@ from shuffle_fl._client import refusals
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.log import logger
 
-from ._replies import REASON_LENGTH
+from .._replies.screening import REASON_LENGTH
 
 _NEEDS = "Each needs ShuffleMod(people=...), or people in its node_config"
 

@@ -12,15 +12,10 @@ from shuffle_fl._tuning.options import RULES, Options
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.files import PathText
 
-from ._checkpoint import Checkpoint
-from ._coordinator import Coordinator
-from ._metrics import check_metric_names
-
-_FRACTIONS = ("fraction_train", "fraction_fit", "fraction_evaluate")
-_COUNTS = [
-    *(f"min_{kind}_nodes" for kind in ("train", "evaluate", "available")),
-    *(f"min_{kind}_clients" for kind in ("fit", "evaluate", "available")),
-]
+from .._nodes.waiting import check_sampling
+from .._run.checkpoint_files import Checkpoint
+from .._run.coordinator import Coordinator
+from .._run.metrics import check_metric_names
 
 
 class PrivateStrategy:
@@ -82,15 +77,6 @@ class PrivateStrategy:
 
 
 ARGUMENTS = {*RULES, *inspect.signature(PrivateStrategy).parameters} - {"arguments"}
-
-
-def check_sampling(settings: Mapping[str, object]) -> None:
-    """Flower checks none of these, and fails on a wrong one only once a round has begun."""
-    for name, value in settings.items():
-        if name in _FRACTIONS:
-            check.probability(name, value)
-        elif name in _COUNTS:
-            check.whole(name, value, least=0)
 
 
 def _checkpoint(checkpoint_dir: PathText | None) -> Checkpoint | None:

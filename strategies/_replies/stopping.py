@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping
 from shuffle_fl._client import refusals
 from shuffle_fl._protocol.plan import Plan
 
-from ._pools import Shuffled
-from ._replies import Screening
+from .pools import Shuffled
+from .screening import Screening
 
 _EMPTY_ROUNDS_TO_STOP = 2
 _REMEDIES = {

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 from shuffle_fl._client.refusals import WRONG_TYPE
 from shuffle_fl._util.log import logger
 
-from ._replies import Reply
+from .screening import Reply
 
 
 class PlainEvaluation:

@@ -1,0 +1,1 @@
+"""Which of a model's arrays are aggregated, and how new values go back into it."""

@@ -1,0 +1,1 @@
+"""Who is there to ask: waiting for nodes, and the census of sites."""

@@ -1,0 +1,1 @@
+"""One round's replies: screening them, shuffling them, and judging an empty round."""
