@@ -2,13 +2,13 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 from scipy.io import loadmat
 
-from .files import read_files
+from .files import read_files, read_labels_beside
 from .labels import decode, read_labels
 from .recording import InputError, Recording
 
@@ -24,7 +24,7 @@ NO_SAMPLE = -32768  # WFDB's mark for a gap
 
 
 def read_challenge(path: Path) -> tuple[str, Iterator[tuple[Recording, int]]]:
-    """Return the label file's name, and each recording with its label, in order of name."""
+    """Say which labels count, and return each recording with its label, in order of name."""
     files = read_files(path)
     headers, signals = (
         {name.stem.upper(): name for name in files if name.suffix.lower() == suffix}
@@ -34,14 +34,29 @@ def read_challenge(path: Path) -> tuple[str, Iterator[tuple[Recording, int]]]:
         raise InputError(f"data: {path} holds no recordings (.hea and .mat files)")
     if missing := sorted(headers.keys() - signals.keys()):
         raise InputError(f"{headers[missing[0]]} has no .mat file")
-    tables = [name for name in files if name.suffix.lower() == ".csv"]
-    if not tables:
-        raise InputError(f"data: {path} holds no labels (REFERENCE-v3.csv or REFERENCE.csv)")
-    table = max(tables, key=lambda name: (_revision(name), len(files[name])))
-    labels = read_labels(files[table], file=str(table), records=headers)
-    return table.name, (
+    table, labels = _latest_labels(path, files, records=headers)
+    if missing := sorted(headers.keys() - labels.keys()):
+        raise InputError(f"{table} has no label for {len(missing):,} recordings, from {missing[0]}")
+    absent = labels.keys() - headers.keys()
+    if missing := sorted(absent & signals.keys()):
+        raise InputError(f"{signals[missing[0]]} has no .hea file")
+    note = f" ({len(absent):,} of its {len(labels):,} recordings are absent, and left out)"
+    return table.name + (note if absent else ""), (
         (_recording(headers[name], signals[name], files), labels[name]) for name in sorted(headers)
     )
+
+
+def _latest_labels(
+    path: Path, files: dict[PurePosixPath, bytes], *, records: Collection[str]
+) -> tuple[PurePosixPath, dict[str, int]]:
+    """A file that only lies beside the data, and labels other recordings, belongs to other data."""
+    inside = {name: content for name, content in files.items() if name.suffix.lower() == ".csv"}
+    tables = read_labels_beside(path) | inside
+    for table in sorted(tables, key=lambda t: (_revision(t), len(tables[t])), reverse=True):
+        labels = read_labels(tables[table], file=str(table), records=records)
+        if table in inside or not (labels and labels.keys().isdisjoint(records)):
+            return table, labels
+    raise InputError(f"data: {path} holds no labels (REFERENCE-v3.csv or REFERENCE.csv)")
 
 
 def _revision(table: PurePosixPath) -> tuple[int, bool]:

@@ -1,17 +1,19 @@
 """Read the files of a folder, a zip or a tar archive into memory. Nothing is unpacked to disk."""
 
 import lzma
+import os
 import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 
 from .recording import InputError
 
 WANTED = re.compile(r"[^.].*\.(hea|mat)|reference.*\.csv", re.IGNORECASE)
+REVISED_LABELS = re.compile(r"reference-v\d.*\.csv", re.IGNORECASE)
 ARCHIVE = re.compile(r"[^.].*\.(zip|tar|tgz|tar\.(gz|bz2|xz))", re.IGNORECASE)
 LARGEST_FILE, LARGEST_TOTAL = 16 * 2**20, 2**30  # bytes; the challenge's files total 167 MB
 DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError)
@@ -22,15 +24,13 @@ Entry = tuple[str, int, Callable[[], bytes]]  # a path, its size, and how to rea
 def read_files(path: Path) -> dict[PurePosixPath, bytes]:
     """Return the headers, signals and label files at any depth under `path`.
 
-    A folder that holds one archive and no recordings stands for that archive. Labels that lie
-    beside an archive come with it, since PhysioNet publishes the final ones apart from its zip.
+    A folder that holds one archive and no recordings stands for that archive.
     """
     if not path.exists():
         raise InputError(f"data: {path} does not exist")
     if path.is_file():
-        beside = _listed(path.parent, "REFERENCE-v*.csv")
-        return _read(path.parent, beside) | _read(path, _members(path))
-    files = _read(path, _listed(path, "**/*"))
+        return _read(path, _members(path))
+    files = _read(path, _listed(path, _walk(path)))
     if any(name.suffix.lower() == ".hea" for name in files):
         return files
     archives = sorted(file for file in path.iterdir() if ARCHIVE.fullmatch(file.name))
@@ -38,6 +38,17 @@ def read_files(path: Path) -> dict[PurePosixPath, bytes]:
         names = ", ".join(file.name for file in archives)
         raise InputError(f"data: {path} holds several archives ({names}); give the path of one")
     return files | _read(archives[0], _members(archives[0])) if archives else files
+
+
+def read_labels_beside(path: Path) -> dict[PurePosixPath, bytes]:
+    """PhysioNet publishes the final labels apart from its zip, so they lie next to the data."""
+    files = {}
+    for place in (path.resolve(), path.absolute()):  # a link's target, and the link
+        # Windows unzips into a second folder of the same name.
+        for folder in place.parents[: 2 if place.parent.name == place.name else 1]:
+            found = [file for file in folder.glob("*") if REVISED_LABELS.fullmatch(file.name)]
+            files |= _read(folder, _listed(folder, found))
+    return files
 
 
 def _read(source: Path, entries: Iterator[Entry]) -> dict[PurePosixPath, bytes]:
@@ -57,8 +68,20 @@ def _read(source: Path, entries: Iterator[Entry]) -> dict[PurePosixPath, bytes]:
     return files
 
 
-def _listed(folder: Path, pattern: str) -> Iterator[Entry]:
-    for file in sorted(folder.glob(pattern)):
+def _walk(folder: Path) -> Iterator[Path]:
+    """Follow symbolic links, and enter each folder once."""
+    entered = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        if (real := Path(parent).resolve()) in entered:
+            folders.clear()
+            continue
+        entered.add(real)
+        folders.sort()
+        yield from (Path(parent, name) for name in names)
+
+
+def _listed(folder: Path, paths: Iterable[Path]) -> Iterator[Entry]:
+    for file in sorted(paths):
         if file.is_file():
             yield str(file.relative_to(folder)), file.stat().st_size, file.read_bytes
 

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from .recording import CLASSES, InputError
 
 FIELD = re.compile(r"""[^\s,;|"'\ufeff\u200b\x1a]+""")
+RECORD_NAME = re.compile(r"[A-Z]+\d+")
 
 
 def decode(content: bytes) -> str:
@@ -16,17 +17,21 @@ def decode(content: bytes) -> str:
 
 
 def read_labels(content: bytes, *, file: str, records: Collection[str]) -> dict[str, int]:
-    """Return the index in `CLASSES` for each of `records`, which are names in upper case."""
+    """Return the index in `CLASSES` by name, for `records` and any others that the file lists.
+
+    Names are in upper case.
+    """
     labels: dict[str, int] = {}
     for number, line in enumerate(decode(content).upper().splitlines(), start=1):
         fields = FIELD.findall(line)
-        names = [name for field in fields if (name := field.rpartition("/")[2]) in records]
+        stems = [field.rpartition("/")[2] for field in fields]
+        names = [stem for stem in stems if stem in records]
         classes = [CLASSES.index(field) for field in fields if field in CLASSES]
-        if not names and not (classes and len(fields) == 2):
-            continue  # a title, a header or an empty row
-        where = f"{file}, line {number}"
         if not names:
-            raise InputError(f"{where}: there is no recording for {line.strip()[:40]!r}")
+            names = list(filter(RECORD_NAME.fullmatch, stems))
+            if len(names) != 1 or len(classes) != 1:
+                continue  # a title, a header or an empty row
+        where = f"{file}, line {number}"
         if len(names) != 1 or len(classes) != 1:
             raise InputError(
                 f"{where}: expected a recording's name and one of {', '.join(CLASSES)}, "
@@ -34,6 +39,4 @@ def read_labels(content: bytes, *, file: str, records: Collection[str]) -> dict[
             )
         if labels.setdefault(names[0], classes[0]) != classes[0]:
             raise InputError(f"{where}: {names[0]} already has another label")
-    if missing := sorted(set(records) - set(labels)):
-        raise InputError(f"{file} has no label for {len(missing):,} recordings, from {missing[0]}")
     return labels

@@ -61,6 +61,46 @@ def test_the_final_labels_beside_a_zip_win_over_those_inside(challenge, tmp_path
         assert_reads(path, [(signal, 3) for signal, _ in written])
 
 
+@pytest.mark.parametrize("layout", ["plain", "dot", "link", "link beside", "unzipped twice"])
+def test_the_final_labels_beside_a_folder_win_too(challenge, tmp_path, monkeypatch, layout):
+    folder, written = challenge
+    path, final = folder, folder.parent / "REFERENCE-v3.csv"
+    if layout == "dot":
+        monkeypatch.chdir(folder)
+        path = Path()
+    elif layout.startswith("link"):
+        (path := tmp_path / "link").symlink_to(folder)
+        final = path.with_name(final.name) if layout == "link beside" else final
+    elif layout == "unzipped twice":
+        path = Path(shutil.copytree(folder, tmp_path / "two" / folder.name / folder.name))
+        final = tmp_path / "two" / "reference-v3 (1).csv"
+    final.write_text("".join(f"A{number:05},~\n" for number in range(1, 41)))
+    assert_reads(path, [(signal, 3) for signal, _ in written])
+
+
+def test_labels_of_other_data_beside_a_folder_are_passed_over(challenge):
+    folder, written = challenge
+    (folder.parent / "REFERENCE-v3.csv").write_text("B00001,N\n")
+    assert_reads(folder, written)
+
+
+def test_linked_folders_are_entered_once(challenge, tmp_path):
+    folder, written = challenge
+    (project := tmp_path / "project").mkdir()
+    (project / "ecgs").symlink_to(folder)
+    (folder / "loop").symlink_to(project)
+    assert_reads(project, written)
+    assert len(files.read_files(project)) == 81
+
+
+def test_some_recordings_with_the_whole_label_file_say_how_many_are_left_out(challenge):
+    folder, written = challenge
+    for file in folder.glob("A0000[1-3].*"):
+        file.unlink()
+    assert_reads(folder, written[3:])
+    assert "REFERENCE.csv (3 of its 40 recordings are absent" in read_challenge(folder)[0]
+
+
 @pytest.mark.parametrize(
     "save",
     [
@@ -91,7 +131,7 @@ def test_units_and_gaps(challenge):
         ("REFERENCE.csv", lambda old: old[9:], "no label for 1 recordings, from A00001"),
         ("REFERENCE.csv", lambda old: b"A00001,X\n" + old, "line 1: expected .* 'A00001,X'"),
         ("REFERENCE.csv", lambda old: old + b"A00001,A\nA00001,N", "already has another label"),
-        ("A00002.hea", None, "line 2: there is no recording for 'A00002"),
+        ("A00002.hea", None, "A00002.mat has no .hea file"),
         ("A00002.hea", lambda old: old.replace(b" 1 ", b" 2 "), "A00002.hea is not a WFDB header"),
         ("A00002.hea", lambda old: old.replace(b" 200 ", b" 0 "), "not 3,000 samples at 0 Hz"),
         ("A00002.hea", lambda old: old.replace(b" 3000 ", b" 900 "), "its header says 900"),
