@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from examples.ecg.download import cache_folder, fetch_checked
+from examples.downloads import cache_root, fetch_checked
 
 URL = "https://physionet.org/files/challenge-2017/1.0.0/"
 # Pinned here, so that a changed or damaged file is refused whatever the host says of it.
@@ -14,6 +14,6 @@ CHECKSUMS = {
 
 def download() -> Path:
     """Return the cache's folder. A complete one is checked without the network."""
-    folder = cache_folder().with_name("cinc2017")
+    folder = cache_root() / "cinc2017"
     fetch_checked(CHECKSUMS, url=URL, folder=folder, title="CinC 2017")
     return folder

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from examples.downloads import DownloadError
 from examples.ecg import download
 from examples.ecg.__main__ import main
-from examples.ecg.ecg_app.beats import InputError
 
 
 @pytest.fixture
@@ -53,17 +53,17 @@ def test_records_are_fetched_once_and_mended_when_damaged(host, capsys):
 
 def test_a_file_with_the_wrong_checksum_is_not_kept(host, tmp_path):
     (tmp_path / "100.dat").write_bytes(b"changed")
-    with pytest.raises(InputError, match=r"100\.dat does not match its checksum"):
+    with pytest.raises(DownloadError, match=r"100\.dat does not match its checksum"):
         host.fetch()
     assert not (tmp_path / "cache" / "100.dat").exists()
 
 
 def test_a_missing_file_and_an_empty_listing_are_named(host, tmp_path):
     (tmp_path / "100.hea").unlink()
-    with pytest.raises(InputError, match=r"cannot download .*100\.hea.*404"):
+    with pytest.raises(DownloadError, match=r"cannot download .*100\.hea.*404"):
         host.fetch()
     (tmp_path / "SHA256SUMS.txt").write_text("<html>Please sign in</html>")
-    with pytest.raises(InputError, match="lists no records"):
+    with pytest.raises(DownloadError, match="lists no records"):
         host.fetch()
 
 
