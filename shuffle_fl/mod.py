@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message
-from flwr.clientapp.typing import ClientAppCallable
 
 from . import _flower
 from ._client import handover, ledger, refusals
@@ -27,6 +26,7 @@ from ._util.log import logger
 __all__ = ["ShuffleMod"]
 
 _STATE = "shuffle-fl.ledger"
+ClientAppCallable = Callable[[Message, Context], Message]
 
 
 class ShuffleMod:
@@ -124,7 +124,7 @@ class ShuffleMod:
         if _flower.is_census(message.content):
             if (people := self._policy(context).people) is None:
                 raise Refusal(refusals.NOT_A_SITE) from ValueError("the server asked for a census")
-            return _flower.census_reply(people, message)
+            return _flower.census_reply(_flower.SiteAnswer(people), message)
         request, sent = _read(message)
         policy = self._policy(context)
         _admit(request, policy)
@@ -184,6 +184,8 @@ def _admit(request: Request, policy: Policy) -> None:
     if plan.sites != (policy.people is not None):
         reason = refusals.NOT_A_SITE if plan.sites else refusals.IS_A_SITE
         raise Refusal(reason) from ValueError(f"the plan has sites={plan.sites}")
+    if request.people not in (None, policy.people):
+        raise Refusal(refusals.PEOPLE_CHANGED) from ValueError(f"it counted {request.people}")
     if plan.sealed != (policy.shuffler_key is not None):
         reason = refusals.NO_KEY if plan.sealed else refusals.NO_SHUFFLER
         raise Refusal(reason) from ValueError(f"the plan has sealed={plan.sealed}")

@@ -7,7 +7,6 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedProx, FedYogi, Strategy
-from flwr.serverapp.strategy.fedopt import FedOpt
 
 from shuffle_fl._flower import view, views
 from shuffle_fl._util import checks as check
@@ -136,7 +135,7 @@ def _wrappable(strategy: Strategy) -> FedAvg:
             "strategy is from Flower's older API, where only FedAvg has a private form: "
             "shuffle_fl.strategies.legacy.ShuffleFedAvg"
         )
-    if not isinstance(strategy, FedAvg) or flowers - {*_NEED_ONLY_THE_MEAN, FedOpt, Strategy}:
+    if not isinstance(strategy, FedAvg) or flowers - {*_NEED_ONLY_THE_MEAN, *FedAdam.__mro__}:
         raise ValueError(
             f"strategy cannot be {kinds[0].__name__}: it may need each client's own reply, and "
             "after the shuffle only their mean exists. Use one of "

@@ -10,7 +10,7 @@ from flwr.server.client_manager import ClientManager, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
-from shuffle_fl._flower import REPORTS, Request, legacy_parameters, legacy_record
+from shuffle_fl._flower import REPORTS, Request, legacy_parameters, legacy_record, read_legacy_reply
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.log import logger
 
@@ -185,8 +185,8 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
         self, results: Sequence[_Answer], failures: Sequence[_Answer | BaseException]
     ) -> Iterator[Reply]:
         for client, result in results if self.accept_failures or not failures else ():
-            has_arrays = isinstance(result, FitRes) and bool(result.parameters.tensors)
-            yield Reply(client.cid, result.metrics.get(REPORTS), has_arrays)
+            parameters = result.parameters if isinstance(result, FitRes) else None
+            yield Reply(client.cid, *read_legacy_reply(result.metrics.get(REPORTS), parameters))
         for failure in failures:
             if isinstance(failure, BaseException):  # which may as well be a timeout
                 yield Reply(None, error=str(failure), offline=True)

@@ -4,7 +4,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from shuffle_fl._flower import RECORD, REPORTS, Request
+from shuffle_fl._flower import RECORD, Request, read_reply
 from shuffle_fl._protocol.analyzer import decode
 from shuffle_fl._protocol.geometry import Geometry
 from shuffle_fl._protocol.plan import Plan
@@ -96,7 +96,7 @@ def context(**node_config):
 
 
 def payload_of(message):
-    return message.content[RECORD][REPORTS]
+    return read_reply(message.content)[0]
 
 
 def estimate(message, plan, server_round=1):

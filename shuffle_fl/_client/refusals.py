@@ -21,6 +21,7 @@ NOT_A_SITE = (
     "ShuffleMod(people=...), or people in its node_config."
 )
 IS_A_SITE = "This node is a site that declares its people, so the strategy needs sites=True."
+PEOPLE_CHANGED = "This site no longer declares the number of people that it gave in the census."
 BEFORE_THE_APP = (
     WRONG_TYPE,
     NO_PLAN,
@@ -31,6 +32,7 @@ BEFORE_THE_APP = (
     OVER_BUDGET,
     NOT_A_SITE,
     IS_A_SITE,
+    PEOPLE_CHANGED,
 )
 
 # Only with report_errors=True.

@@ -1,5 +1,6 @@
 """A private run as a strategy of Flower's Message API."""
 
+import copy
 import dataclasses
 import functools
 import inspect
@@ -7,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
@@ -16,6 +17,7 @@ from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
 from .._nodes.on_grid import GridNodes, asking_only
+from .._nodes.question import Question
 from .._replies.plain_evaluation import PlainEvaluation, warn_about_evaluation
 from .._replies.screening import Reply
 from .._replies.stopping import Hopeless
@@ -36,6 +38,8 @@ class MessageStrategy(PrivateStrategy, Strategy):
     """The arguments of a subclass's own `start`."""
     _outdated: ArrayRecord | None = None
     """What a loop that we cannot see began with, if the run had a later model."""
+    _rehearsing: list[int] | None = None
+    """The nodes for which `configure_train` is only showing the census what its messages are."""
 
     def __init_subclass__(cls, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
@@ -135,6 +139,10 @@ class MessageStrategy(PrivateStrategy, Strategy):
         if run.finished:
             return []
         arrays = run.models.current if arrays is self._outdated else arrays
+        if self._rehearsing is not None:
+            return self._rehearsed(server_round, arrays, config, grid)
+        if run.options.sites:
+            self._shape_census(nodes.census.question, server_round, arrays, config, grid)
         try:
             with asking_only(nodes.to_train(grid), grid, self._sampler) as chosen:
                 messages = list(self._train_messages(server_round, arrays, config, chosen))
@@ -152,6 +160,8 @@ class MessageStrategy(PrivateStrategy, Strategy):
         if not replies and not run.has_open_round:  # the run is over, so none were asked
             return latest, None
         outcome = run.close_round(_read(replies))
+        if self._nodes:
+            self._nodes.note_training()
         if outcome.average is None:
             return latest, MetricRecord(dict(outcome.metrics))
         values, metrics = self._step(server_round, outcome.average)
@@ -167,6 +177,9 @@ class MessageStrategy(PrivateStrategy, Strategy):
             return []
         if not run.options.evaluate_metrics:
             if self._plain.given_up or not self._evaluates_plainly:
+                return []
+            if nodes and not nodes.can_evaluate_plainly(grid):
+                logger.warning("This evaluation is skipped, since too few nodes are connected.")
                 return []
             plain = self._evaluate_messages(server_round, arrays, config, grid)
             return [m for m in plain if m.metadata.dst_node_id not in self._plain.refusing]
@@ -185,7 +198,10 @@ class MessageStrategy(PrivateStrategy, Strategy):
         if run.options.evaluate_metrics:
             if not replies and not run.has_open_round:
                 return None
-            return MetricRecord(dict(run.close_round(_read(replies)).metrics))
+            metrics = run.close_round(_read(replies)).metrics
+            if self._nodes:
+                self._nodes.note_evaluation(replies)
+            return MetricRecord(dict(metrics))
         self._plain.note(list(_read(replies)))
         kept = [r for r in replies if r.metadata.src_node_id not in self._plain.refusing]
         return self._plain_metrics(server_round, kept) if kept else None
@@ -217,10 +233,46 @@ class MessageStrategy(PrivateStrategy, Strategy):
         self._outdated = None if self._run.models.current is arrays else arrays
         return nodes
 
+    def _shape_census(
+        self,
+        question: Question,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+    ) -> None:
+        def rehearse(nodes: list[int]) -> list[Message]:
+            """Through a subclass's own `configure_train`, which may change what ours returns."""
+            self._rehearsing = nodes
+            try:
+                return list(self.configure_train(server_round, arrays, copy.deepcopy(config), grid))
+            finally:
+                self._rehearsing = None
+
+        sampler, usual = self._sampler, ConfigRecord({**config, "server-round": server_round})
+        question.usual = RecordDict(
+            {sampler.arrayrecord_key: arrays, sampler.configrecord_key: usual}
+        )
+        question.rehearse = rehearse
+
+    def _rehearsed(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        with asking_only(self._rehearsing, grid, self._sampler) as chosen:
+            return [
+                _flower.census_message(m.metadata.dst_node_id, m.metadata.message_type, m.content)
+                for m in self._train_messages(server_round, arrays, config, chosen)
+            ]
+
     def _planned(self, messages: list[Message], request: _flower.Request) -> list[Message]:
         request = dataclasses.replace(request, record_name=self._sampler.arrayrecord_key)
         record = ConfigRecord(dict(request.as_config()))
+        census = self._run.budget.spending.census
         for message in messages:
+            if request.plan.sites:  # so that a site whose number has changed sends nothing
+                own = dataclasses.replace(request, people=census[str(message.metadata.dst_node_id)])
+                record = ConfigRecord(dict(own.as_config()))
+                message.content = RecordDict(dict(message.content))
             message.content[_flower.RECORD] = record
         return messages
 

@@ -1,69 +1,145 @@
-"""Ask each site how many people it answers for. No app is called, and nothing is spent."""
+"""Which sites are there, and for how many people. No app is called, and nothing is spent.
 
-from collections.abc import Collection, Mapping
+A site is asked once. It is asked again only after it has reconnected or missed a round, and is
+left out until it answers.
+"""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
 
 from flwr.serverapp import Grid
 
-from shuffle_fl import _flower
-from shuffle_fl._client import refusals
-from shuffle_fl._util import checks as check
+from shuffle_fl._flower import SiteAnswer
 from shuffle_fl._util.log import logger
 
-from .._replies.screening import REASON_LENGTH
+from .._run.budget import Budget
+from .question import Failure, Fault, Question
 
-_NEEDS = "Each needs ShuffleMod(people=...), or people in its node_config"
+BRIEF_SECONDS = 30.0
+"""Several times a round trip in deployment, which starts a process at the site."""
+_LONGEST_REST_ROUNDS = 8
+_NAMED_SITES = 5
+_MISSED = Failure(Fault.SILENT, "it gave no valid reply in a round")
+
+
+@dataclass
+class _Absence:
+    failure: Failure
+    rest: int
+    """The rounds that it sits out. They double until it completes one."""
+    due: int
+    """It is asked again once so many rounds are spent."""
 
 
 class Census:
-    def __init__(self) -> None:
-        self.sizes: dict[int, int] = {}
-        """The sites that gave a usable answer last time."""
-        self._told: dict[int, str] = {}
+    def __init__(self, budget: Budget, *, limit: float, timeout: float | None) -> None:
+        """No answer is awaited for longer than `limit`. `timeout` is that of a round."""
+        self.answers: dict[int, SiteAnswer] = {}
+        """Of the sites that may take part."""
+        self.question = Question()
+        self._budget, self._limit, self._timeout = budget, limit, timeout
+        self._absences: dict[int, _Absence] = {}
+        self._connected: Collection[int] = ()
+        self._begun = False
 
-    def take(
-        self,
-        grid: Grid,
-        nodes: Collection[int],
-        *,
-        pinned: Mapping[str, int],
-        timeout: float | None,
-    ) -> None:
-        """Before the first round, a wrong answer raises. Later it only leaves its site out."""
-        replies = grid.send_and_receive(list(map(_flower.census_message, nodes)), timeout=timeout)
-        self.sizes, problems = {}, dict.fromkeys(nodes, "it did not answer")
-        wrong = []
-        for reply in replies:
-            if (node := reply.metadata.src_node_id) not in problems:
-                continue
-            if reply.has_error():
-                reason = str(reply.error.reason)
-                problems[node] = f"it answered {reason[:REASON_LENGTH]!r}"
-                wrong += [node] if reason in refusals.BEFORE_THE_APP else []
-                continue
-            try:
-                people, _ = _flower.read_reply(reply.content, _flower.PEOPLE)
-                self.sizes[node] = _checked(people, pinned.get(str(node)))
-                del problems[node]
-            except ValueError as error:
-                problems[node] = str(error)[:REASON_LENGTH]
-                wrong.append(node)
-        if not pinned and problems and (wrong or not self.sizes):
-            node = (wrong or list(problems))[0]
-            raise ValueError(
-                f"sites=True takes a census, and {len(problems)} of {len(nodes)} nodes gave no "
-                f"usable number of people. Of node {node}: {problems[node]}. {_NEEDS}"
-            )
-        for node, problem in problems.items():
-            if self._told.get(node) != problem:
-                logger.warning("The census leaves site %d out: %s.", node, problem)
-        self._told = problems
+    @property
+    def sizes(self) -> dict[int, int]:
+        return {node: answer.people for node, answer in self.answers.items()}
 
+    @property
+    def missing(self) -> list[int]:
+        """The connected nodes that are left out."""
+        return [node for node in self._connected if node not in self.answers]
 
-def _checked(people: object, pinned: int | None) -> int:
-    number = check.whole("people", people, most=check.MAX_PEOPLE)
-    if pinned not in (None, number):
-        raise ValueError(
-            f"its people changed from {pinned:,} to {number:,}, and a run keeps each site's "
-            f"number. Declare people={pinned} again"
+    def update(self, grid: Grid, connected: Collection[int]) -> None:
+        """Ask the nodes that are new or whose rest is over, without holding up the others long."""
+        before, self._connected = set(self._connected), connected
+        self.answers = {node: self.answers[node] for node in connected if node in self.answers}
+        if not self._begun and connected:
+            self._first(grid)
+            return
+        spent, absences = self._budget.spending.rounds_spent, self._absences
+        due = [n for n in self.missing if n not in before or absences[n].due <= spent]
+        # A site that is merely slow gets longer each time, and is asked as much less often.
+        rest = max((absences[node].rest for node in due if node in absences), default=1)
+        self._ask(grid, due, BRIEF_SECONDS * rest)
+
+    def ask_missing(self, grid: Grid, seconds: float) -> None:
+        """For a round that cannot begin without more sites, which ends every rest."""
+        self._ask(grid, self.missing, seconds)
+
+    def note_round(self, asked: Collection[int], replied: Collection[Hashable]) -> None:
+        """A site that missed a training round sits out the next."""
+        for node in asked:
+            if node in replied:
+                self._absences.pop(node, None)
+        self.note_missed([node for node in asked if node not in replied])
+
+    def note_missed(self, nodes: Collection[int]) -> None:
+        for node in nodes:
+            self._leave_out(node, _MISSED)
+
+    def why_missing(self, nodes: Collection[int] = ()) -> str:
+        """Sentences that name the sites which are left out, each with its cause."""
+        nodes = list(nodes or self.missing)
+        named = [f"Of node {n}: {self._absences[n].failure.text}." for n in nodes[:_NAMED_SITES]]
+        more = len(nodes) - len(named)
+        return " ".join(named + [f"And {more} more."] * bool(more))
+
+    def _first(self, grid: Grid) -> None:
+        """The plan is made for the sites that answer now, so they get the whole limit."""
+        self._begun = True
+        self._ask(grid, self.missing, self._limit)
+        longer = min(BRIEF_SECONDS, self._timeout or BRIEF_SECONDS)
+        if self._limit < longer and self._all_failed(Fault.SILENT):  # too short for a round trip
+            self._limit = longer
+            self._ask(grid, self.missing, longer)
+        if self._budget.plan is None and self._all_failed(Fault.RAISED):
+            raise self._unusable(self.missing)
+
+    def _ask(self, grid: Grid, nodes: Collection[int], seconds: float) -> None:
+        pinned, wrong = self._budget.spending.census, []
+        for node, result in self.question.put(grid, nodes, min(seconds, self._limit)).items():
+            if isinstance(result, SiteAnswer):
+                result = _unless_changed(result, pinned.get(str(node)))
+            if isinstance(result, SiteAnswer):
+                self.answers[node] = result
+                if node in self._absences:
+                    logger.info("Site %d answered the census, and takes part.", node)
+            else:
+                self._leave_out(node, result)
+                wrong += [node] if result.fault is Fault.WRONG else []
+        if wrong and self._budget.plan is None:  # later it only leaves its site out
+            raise self._unusable(wrong)
+
+    def _leave_out(self, node: int, failure: Failure) -> None:
+        self.answers.pop(node, None)
+        earlier = self._absences.get(node)
+        if earlier is None or earlier.failure != failure:
+            logger.warning("Site %d is left out until it answers a census: %s.", node, failure.text)
+        spent = self._budget.spending.rounds_spent
+        if earlier and earlier.due > spent and failure is not _MISSED:  # asked ahead of its time
+            earlier.failure = failure
+            return
+        rest = min(2 * earlier.rest, _LONGEST_REST_ROUNDS) if earlier else 1
+        self._absences[node] = _Absence(failure, rest, spent + rest)
+
+    def _all_failed(self, fault: Fault) -> bool:
+        faults = {self._absences[node].failure.fault for node in self.missing}
+        return not self.answers and faults == {fault}
+
+    def _unusable(self, nodes: Collection[int]) -> ValueError:
+        return ValueError(
+            f"sites=True takes a census, and {len(nodes)} of {len(self._connected)} nodes gave no "
+            f"usable answer. {self.why_missing(nodes)}"
         )
-    return number
+
+
+def _unless_changed(answer: SiteAnswer, pinned: int | None) -> SiteAnswer | Failure:
+    if pinned in (None, answer.people):
+        return answer
+    return Failure(
+        Fault.WRONG,
+        f"its people changed from {pinned:,} to {answer.people:,}, and a run keeps each site's "
+        f"number. Declare people={pinned} again",
+    )

@@ -14,6 +14,7 @@ from .._run.coordinator import Coordinator
 from .census import Census
 from .waiting import Demand, Nodes, check_sampling
 
+_FLOWERS_TIMEOUT_SECONDS = 3600.0
 _EVERY_NODE = {"fraction_train": 1.0, "fraction_evaluate": 1.0}
 _NO_WAITING = {"min_train_nodes": 0, "min_evaluate_nodes": 0, "min_available_nodes": 0}
 
@@ -25,37 +26,53 @@ class GridNodes:
         check_sampling(vars(sampler))
         if not sampler.fraction_train:
             raise ValueError("fraction_train must be above 0")
-        self._run, self._sampler, self._timeout = run, sampler, timeout
+        self._run, self._sampler = run, sampler
         self._nodes = Nodes(run, patience or timeout)
-        self._census = Census()
+        limit = min(filter(None, (patience, timeout)), default=_FLOWERS_TIMEOUT_SECONDS)
+        self.census = Census(run.budget, limit=limit, timeout=timeout)
+        self._asked: list[int] = []
 
     def to_train(self, grid: Grid) -> list[int] | None:
-        sampler = self._sampler
+        sampler, may_join = self._sampler, self._may_join(grid)
         demand = Demand(
             sampler.fraction_train, sampler.min_train_nodes, sampler.min_available_nodes
         )
-        # A LocalGrid's nodes are all there from the start, and only a subclass's can come back.
-        own_nodes = getattr(grid.get_node_ids, "__func__", None) is not LocalGrid.get_node_ids
-        return self._nodes.to_train(
-            lambda: list(grid.get_node_ids()),
-            demand,
-            census=(lambda nodes: self._counted(grid, nodes)) if self._run.options.sites else None,
-            may_join=not isinstance(grid, LocalGrid) or (own_nodes and self._run.under_way),
-        )
+        if self._run.options.sites:
+            return self._nodes.sites_to_train(grid, self.census, demand, may_join=may_join)
+        return self._nodes.to_train(lambda: list(grid.get_node_ids()), demand, may_join=may_join)
 
     def to_evaluate(self, grid: Grid) -> list[int] | None:
-        census = self._census.sizes if self._run.options.sites else None
         fraction = self._sampler.fraction_evaluate
-        return self._nodes.to_evaluate(list(grid.get_node_ids()), fraction, census)
+        return self._nodes.to_evaluate(list(grid.get_node_ids()), fraction, self._sizes)
+
+    def can_evaluate_plainly(self, grid: Grid) -> bool:
+        required = max(self._sampler.min_evaluate_nodes, self._sampler.min_available_nodes)
+        return self._nodes.are_connected(
+            lambda: len(list(grid.get_node_ids())), required, may_join=self._may_join(grid)
+        )
 
     def sizes_in(self, messages: Iterable[Message]) -> dict[Hashable, int]:
-        nodes = [message.metadata.dst_node_id for message in messages]
-        return self._nodes.sizes(nodes, self._census.sizes if self._run.options.sites else None)
+        self._asked = [message.metadata.dst_node_id for message in messages]
+        return self._nodes.sizes(self._asked, self._sizes)
 
-    def _counted(self, grid: Grid, nodes: list[int]) -> dict[int, int]:
-        pinned = self._run.budget.spending.census
-        self._census.take(grid, nodes, pinned=pinned, timeout=self._timeout)
-        return self._census.sizes
+    def note_training(self) -> None:
+        if self._run.options.sites:
+            self.census.note_round(self._asked, self._run.counted)
+
+    def note_evaluation(self, replies: Iterable[Message]) -> None:
+        """Only silence counts, since an app that cannot evaluate may still train."""
+        if self._run.options.sites:
+            heard = {reply.metadata.src_node_id for reply in replies}
+            self.census.note_missed([node for node in self._asked if node not in heard])
+
+    @property
+    def _sizes(self) -> dict[int, int] | None:
+        return self.census.sizes if self._run.options.sites else None
+
+    def _may_join(self, grid: Grid) -> bool:
+        # A LocalGrid's nodes are all there from the start, and only a subclass's can come back.
+        own_nodes = getattr(grid.get_node_ids, "__func__", None) is not LocalGrid.get_node_ids
+        return not isinstance(grid, LocalGrid) or (own_nodes and self._run.under_way)
 
 
 class _Narrowed:

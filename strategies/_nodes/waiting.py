@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import NamedTuple
+
+from flwr.serverapp import Grid
 
 from shuffle_fl._util import checks as check
 from shuffle_fl._util.log import logger
@@ -11,14 +13,20 @@ from shuffle_fl._util.log import logger
 from .._replies.stopping import Hopeless
 from .._run.coordinator import Coordinator
 from .._run.sampling import Node
+from .census import BRIEF_SECONDS, Census
 
 _POLL_SECONDS = 0.5
-_CENSUS_POLL_SECONDS = 2.0
+_LONGEST_CENSUS_PAUSE_SECONDS = 30.0
+_LOCAL_WAIT_SECONDS = 4.0  # a few more tries, for sites that are not on a network
 _QUIET_SECONDS = 3.0
 _REMINDER_SECONDS = 15.0
 # With no timeout to go by. The first is as long as Flower's own client manager waits.
 _FIRST_WAIT_SECONDS = 86_400.0
 _LATER_WAIT_SECONDS = 60.0
+_PLANNED_FOR_FEWER = (
+    "The whole run's noise is planned for the %d of %d sites that answered the census. To wait for "
+    "more, raise min_available_nodes."
+)
 _FRACTIONS = ("fraction_train", "fraction_fit", "fraction_evaluate")
 _COUNTS = [
     *(f"min_{kind}_nodes" for kind in ("train", "evaluate", "available")),
@@ -56,43 +64,57 @@ class Nodes:
         self._available = self._asked = 0  # in the last training round
 
     def to_train(
-        self,
-        connected: Callable[[], list[Node]],
-        demand: Demand,
-        *,
-        census: Callable[[list[Node]], Mapping[Node, int]] | None = None,
-        may_join: bool = True,
+        self, connected: Callable[[], list[Node]], demand: Demand, *, may_join: bool = True
     ) -> list[Node] | None:
         """The nodes to ask, or None if Flower's own sample will do. It may still be too small."""
-        run = self._run
-        if not run.under_way:
-            _wait_for_first(
-                lambda: len(connected()),
-                required=demand.required,
-                wanted=0 if census else math.ceil(run.cohort_needed() / run.options.block_size),
-                timeout=(self._timeout or _FIRST_WAIT_SECONDS) if may_join else 0,
-            )
-        waits = may_join and (run.under_way or (census and run.budget.plan))
-        started, warned = time.monotonic(), False
-        deadline = started + ((self._timeout or _LATER_WAIT_SECONDS) if waits else 0)
-        while True:
-            nodes = connected()
-            sizes = census(nodes) if census else dict.fromkeys(nodes, run.options.block_size)
+        run, size = self._run, self._run.options.block_size
+        self._await_first(connected, demand, math.ceil(run.cohort_needed() / size), may_join)
+        for _ in _tries(self._later_wait if may_join and run.under_way else 0):
+            sizes = dict.fromkeys(connected(), size)
             chosen = run.sample(sizes, demand.of(len(sizes)))
-            present = len(nodes) >= demand.required
-            if (present and self._enough(sizes, chosen, demand)) or time.monotonic() >= deadline:
+            if self._enough(sizes, chosen, demand):
                 break
-            if not warned:
-                logger.warning(
-                    "Too few nodes for min_cohort. Waiting up to %g s.", deadline - started
-                )
-            warned = True
-            time.sleep(_CENSUS_POLL_SECONDS if census else _POLL_SECONDS)
-        if not present:
-            raise Hopeless(_too_few(len(nodes), demand.required))
-        self._available = len(nodes)
-        self._asked = demand.of(len(nodes)) if chosen is None else len(chosen)
+        if len(sizes) < demand.required:
+            raise Hopeless(_too_few(len(sizes), demand.required))
+        self._available = len(sizes)
+        self._asked = demand.of(len(sizes)) if chosen is None else len(chosen)
         return chosen
+
+    def sites_to_train(
+        self, grid: Grid, census: Census, demand: Demand, *, may_join: bool
+    ) -> list[int]:
+        """The same for sites, of which only those count that have answered the census."""
+        run = self._run
+        self._await_first(lambda: list(grid.get_node_ids()), demand, 0, may_join)
+        connected = list(grid.get_node_ids())
+        if not run.under_way and len(connected) < demand.required:
+            raise Hopeless(_too_few(len(connected), demand.required))
+        census.update(grid, connected)
+        patience = self._later_wait if may_join else min(self._later_wait, _LOCAL_WAIT_SECONDS)
+        seconds = BRIEF_SECONDS
+        for left in _tries(patience, longest_pause=_LONGEST_CENSUS_PAUSE_SECONDS):
+            if left is not None:
+                census.ask_missing(grid, min(seconds, max(left, BRIEF_SECONDS)))
+                census.update(grid, list(grid.get_node_ids()))
+                seconds *= 2
+            sizes = census.sizes
+            present = len(sizes) >= demand.required
+            chosen = (run.sample(sizes, demand.of(len(sizes))) if present else None) or []
+            more_may_come = census.missing or (may_join and (run.budget.plan or not present))
+            if self._enough(sizes, chosen, demand) or not more_may_come:
+                break
+        if not census.missing and not present:
+            raise Hopeless(_too_few(len(sizes), demand.required))
+        if census.missing and not self._enough(sizes, chosen, demand):
+            raise Hopeless(self._too_few_answered(census, chosen, demand))
+        if census.missing and run.budget.plan is None:
+            logger.warning(_PLANNED_FOR_FEWER, len(sizes), len(sizes) + len(census.missing))
+        self._asked = len(chosen)
+        return chosen
+
+    def are_connected(self, connected: Callable[[], int], required: int, *, may_join: bool) -> bool:
+        """Wait for `required` nodes, where Flower's own sample would wait without end."""
+        return any(connected() >= required for _ in _tries(self._later_wait if may_join else 0))
 
     def to_evaluate(
         self, nodes: list[Node], fraction: float, census: Mapping[Node, int] | None = None
@@ -116,13 +138,55 @@ class Nodes:
             raise ValueError("a node was sampled that is not in the census")
         return {node: census[node] for node in nodes}
 
+    @property
+    def _later_wait(self) -> float:
+        return self._timeout or _LATER_WAIT_SECONDS
+
+    def _await_first(
+        self, connected: Callable[[], list[Node]], demand: Demand, wanted: int, may_join: bool
+    ) -> None:
+        if may_join and not self._run.under_way:
+            timeout = self._timeout or _FIRST_WAIT_SECONDS
+            _wait_for_first(
+                lambda: len(connected()), required=demand.required, wanted=wanted, timeout=timeout
+            )
+
+    def _too_few_answered(self, census: Census, chosen: list[int], demand: Demand) -> str:
+        run, sizes = self._run, census.sizes
+        cohort = run.cohort_of([sizes[node] for node in chosen])
+        short = (
+            f"min_available_nodes or min_train_nodes asks for {demand.required}"
+            if len(sizes) < demand.required
+            else f"min_cohort is {run.cohort_needed():,} but only {cohort:,} people outside the "
+            "largest site are left"
+        )
+        return (
+            f"only {len(sizes)} of {len(sizes) + len(census.missing)} sites answered the census, "
+            f"and {short}. {census.why_missing()} Set them right, or allow a longer node_timeout"
+        )
+
     def _enough(self, sizes: Mapping[Node, int], chosen: list[Node] | None, demand: Demand) -> bool:
         run = self._run
+        if len(sizes) < demand.required:
+            return False
         if chosen is not None:
             return run.cohort_of([sizes[node] for node in chosen]) >= run.cohort_needed()
         # A subclass may sample by another rule, so only wait if nodes have left.
         sampled = demand.of(len(sizes)) * run.options.block_size
         return len(sizes) >= self._available or sampled >= run.cohort_needed()
+
+
+def _tries(seconds: float, *, longest_pause: float = _POLL_SECONDS) -> Iterator[float | None]:
+    """Yield None for a first try, and then after each pause the seconds that are left."""
+    yield None
+    if not seconds:
+        return
+    logger.warning("Too few nodes for a round. Waiting up to %g s.", seconds)
+    deadline, pause = time.monotonic() + seconds, _POLL_SECONDS
+    while (left := deadline - time.monotonic()) > 0:
+        time.sleep(min(pause, left))
+        yield max(left - pause, 0)
+        pause = min(2 * pause, longest_pause)
 
 
 def _wait_for_first(

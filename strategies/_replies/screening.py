@@ -37,6 +37,8 @@ class Screening:
     reasons: Counter[str] = field(default_factory=Counter)
     unfit: list[Hashable] = field(default_factory=list)
     """Nodes whose refusal or invalid reply another round would only repeat."""
+    counted: set[Hashable] = field(default_factory=set)
+    """Nodes whose payload was accepted."""
     failed_nodes: int = 0
     """Those that answered with an error themselves."""
 
@@ -50,6 +52,12 @@ class Screening:
             logger.warning("Dropped %d of the replies: %s", count, reason)
 
 
+def quoted(error: str) -> str:
+    """A node's text, made safe for a log. A traceback has its cause at the end."""
+    half = REASON_LENGTH // 2
+    return repr(error if len(error) <= REASON_LENGTH else f"{error[:half]} ... {error[-half:]}")
+
+
 def screen(
     replies: Iterable[Reply],
     asked: Collection[Hashable],
@@ -60,13 +68,13 @@ def screen(
     """Pass one payload of each node that was asked to `accept`, which may raise ValueError."""
     result = Screening()
     heard: set[Hashable] = set()
-    counted: set[Hashable] = set()
+    counted = result.counted
     unattributed = 0
     for node, payload, has_arrays, error, offline in replies:
         heard.add(node)
         unattributed += node is None
         if error is not None:
-            result.drop("error", f"the error {error[:REASON_LENGTH]!r}")
+            result.drop("error", f"the error {quoted(error)}")
             result.failed_nodes += not offline
             result.unfit += [node] if any(text in error for text in BEFORE_THE_APP) else []
         elif node not in asked:

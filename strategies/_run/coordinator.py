@@ -78,6 +78,8 @@ class Coordinator:
         self.under_way = False
         """Whether a round has been opened since `begin`."""
         self.stopped = self._evaluation_stopped = self._just_trained = False
+        self.counted: Collection[Hashable] = ()
+        """The nodes whose replies the last round accepted."""
         self._open: _OpenRound | None = None
         self._sampler = Sampler(self.options)
         self._stated: Mapping[str, int] = self.budget.spending.census
@@ -198,6 +200,7 @@ class Coordinator:
         request = opened.request
         plan, number, norm = request.plan, request.server_round, request.clipping_norm
         screening = screen(replies, opened.asked, opened.pool.add, evaluates=request.evaluates)
+        self.counted = screening.counted
         if request.evaluates and screening.dropped["plain"]:
             self._evaluation_stopped = True
             logger.error(

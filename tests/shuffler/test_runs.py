@@ -7,7 +7,9 @@ import pytest
 from fastapi.responses import JSONResponse, Response
 from flwr.app import Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from shuffle_fl.strategies import ShuffleFedAvg, _coordinator, _pools
+from shuffle_fl.strategies import ShuffleFedAvg
+from shuffle_fl.strategies._replies import pools
+from shuffle_fl.strategies._run import coordinator
 
 from shuffle_fl import mod
 from shuffle_fl._shuffler import keys
@@ -82,7 +84,7 @@ def spent(strategy):
 def test_the_server_decodes_exactly_what_the_nodes_encoded(
     home, serve, tmp_path, monkeypatch, mode, sites, options
 ):
-    encoded, decoded, seal, decode = {}, {}, mod.sealed_reply, _coordinator.decode_side
+    encoded, decoded, seal, decode = {}, {}, mod.sealed_reply, coordinator.decode_side
 
     def sealing(reports, plan, number, **others):
         encoded[number] = encoded.get(number, 0) + reports.counts(plan.cells_in(number))
@@ -94,7 +96,7 @@ def test_the_server_decodes_exactly_what_the_nodes_encoded(
         return decode(histogram, plan, number)
 
     monkeypatch.setattr(mod, "sealed_reply", sealing)
-    monkeypatch.setattr(_coordinator, "decode_side", decoding)
+    monkeypatch.setattr(coordinator, "decode_side", decoding)
     signers = enrolled(tmp_path / "roster", PEOPLE)
     grid = federation(home, sites=sites, signers=signers, blind=mode is not None)
     url = serve(create_app(home, roster=tmp_path / "roster"))
@@ -231,17 +233,17 @@ def test_a_killed_server_loses_only_its_round(home, url, tmp_path, monkeypatch, 
         strategy = ShuffleFedAvg(**arguments, shuffler=url)
         return strategy, strategy.start(grid, zeros(100), 3)
 
-    class Watched(_pools.SealedPool):
+    class Watched(pools.SealedPool):
         def __init__(self, *arguments, **options):
             super().__init__(*arguments, **options)
             secrets.append(self._key and self._key.private_bytes_raw())
 
     owner, name = {
         "asking": (grid, "send_and_receive"),
-        "replies": (_pools.SealedPool, "add"),
-        "upload": (_pools.wire, "parts_of"),
-        "release": (_pools.wire, "parse_release"),
-        "decoding": (_coordinator, "decode"),
+        "replies": (pools.SealedPool, "add"),
+        "upload": (pools.wire, "parts_of"),
+        "release": (pools.wire, "parse_release"),
+        "decoding": (coordinator, "decode"),
     }[step]
     alive = getattr(owner, name)
 
@@ -250,7 +252,7 @@ def test_a_killed_server_loses_only_its_round(home, url, tmp_path, monkeypatch, 
             raise Killed
         return alive(*arguments, **options)
 
-    monkeypatch.setattr(_coordinator, "SealedPool", Watched)
+    monkeypatch.setattr(coordinator, "SealedPool", Watched)
     monkeypatch.setattr(owner, name, dying)
     with pytest.raises(Killed):
         start()

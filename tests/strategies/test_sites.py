@@ -149,7 +149,7 @@ def claiming(people):
         *((lambda n=n: claiming(n), "people must be") for n in (0, 10**12, 1.5, "9", True, [9])),
     ],
 )
-def test_an_absent_or_absurd_census_stops_the_run_with_nothing_spent(grid, cause):
+def test_an_absent_or_absurd_census_stops_the_run_with_nothing_spent(grid, cause, fast_clock):
     strategy = ShuffleFedAvg(**BUDGET, sites=True)
     with pytest.raises(ValueError, match=cause):
         strategy.start(grid(), zeros())
@@ -169,14 +169,14 @@ def test_sites_go_down_join_late_and_cannot_change_their_number(fast_clock, tmp_
         return strategy.start(Hospitals(declared), zeros(), 5, 9, evaluate_fn=change)
 
     history = start().train_metrics_clientapp
-    assert [metrics["people"] for metrics in history.values()] == [200, 180, 185]
-    assert "people changed from 20 to 21" in caplog.text
+    assert [metrics["people"] for metrics in history.values()] == [200, 180, 185, 0]
+    assert "no longer declares the number of people" in caplog.text
     terms = {name: history[3][name] for name in ("gamma", "spread", "delta")}
     assert history[3]["local_epsilon"] == epsilon(clients=5, reports=3, **terms)
-    with pytest.raises(ValueError, match="min_cohort is 160 but only 145"):
+    with pytest.raises(ValueError, match=r"min_cohort is 160 but only 145.*changed from 20 to 21"):
         start()
     declared[1] = 20
-    assert list(start().train_metrics_clientapp) == [4, 5]
+    assert list(start().train_metrics_clientapp) == [5]
 
 
 def test_a_sites_ledger_charges_its_own_epsilon_and_pins_its_number(tmp_path):

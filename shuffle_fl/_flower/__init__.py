@@ -1,0 +1,54 @@
+"""How plans, reports and arrays travel in Flower's records, for both of its APIs."""
+
+from .arrays import view, views
+from .census import SiteAnswer, census_message, census_reply, is_census, read_census
+from .internals import (
+    SUPERLINK,
+    FlowerRun,
+    app_error,
+    claim_run,
+    copy_with,
+    node_unavailable,
+    refusal,
+    set_message_id,
+)
+from .names import CENSUS, CLIPPING_NORM, PEOPLE, PLAN, RECORD, REPORTS, ROUND
+from .older_api import legacy_failure, legacy_parameters, legacy_record, read_legacy_reply
+from .replies import read_metrics, read_reply, reply_with
+from .requests import Request, asks_to_evaluate, read_request, without_request
+
+__all__ = [
+    "CENSUS",
+    "CLIPPING_NORM",
+    "PEOPLE",
+    "PLAN",
+    "RECORD",
+    "REPORTS",
+    "ROUND",
+    "SUPERLINK",
+    "FlowerRun",
+    "Request",
+    "SiteAnswer",
+    "app_error",
+    "asks_to_evaluate",
+    "census_message",
+    "census_reply",
+    "claim_run",
+    "copy_with",
+    "is_census",
+    "legacy_failure",
+    "legacy_parameters",
+    "legacy_record",
+    "node_unavailable",
+    "read_census",
+    "read_legacy_reply",
+    "read_metrics",
+    "read_reply",
+    "read_request",
+    "refusal",
+    "reply_with",
+    "set_message_id",
+    "view",
+    "views",
+    "without_request",
+]

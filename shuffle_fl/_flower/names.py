@@ -1,0 +1,12 @@
+"""Our names in Flower's records. Nodes and servers of earlier releases rely on them."""
+
+RECORD = "shuffle-fl"
+PLAN = "shuffle-fl.plan"
+ROUND = "shuffle-fl.round"
+MODEL = "shuffle-fl.model"
+CLIPPING_NORM = "shuffle-fl.clipping-norm"
+SERVER_KEY = "shuffle-fl.server-key"
+READS_ARRAYS = "shuffle-fl.reads-arrays"
+CENSUS = "shuffle-fl.census"
+PEOPLE = "shuffle-fl.people"
+REPORTS = "shuffle-fl.reports"

@@ -1,0 +1,95 @@
+"""Put the census to some nodes, in a message that reaches their mod, and read what comes back."""
+
+from collections.abc import Callable, Collection, Iterable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from flwr.app import Message, RecordDict
+from flwr.serverapp import Grid
+
+from shuffle_fl import _flower
+from shuffle_fl._client import refusals
+from shuffle_fl._flower import SiteAnswer
+
+from .._replies.screening import REASON_LENGTH, quoted
+
+
+class Fault(Enum):
+    SILENT = auto()
+    RAISED = auto()
+    """Something at the node failed before the mod could answer."""
+    WRONG = auto()
+    """The mod refused, or the answer is of no use. Asking again would not help."""
+
+
+class Failure(NamedTuple):
+    fault: Fault
+    text: str
+
+
+_SILENT = Failure(Fault.SILENT, "it did not answer in time")
+_NO_HANDLER = "function registered with name"  # in Flower's error
+_OTHER_TYPE = (
+    "The census has the type of the strategy's own messages, so set that in configure_train"
+)
+_NOT_THE_MOD = (
+    "That is not from the mod: see to the cause, or check that the app lists ShuffleMod(people=...)"
+)
+
+
+class Question:
+    def __init__(self) -> None:
+        self.usual = RecordDict()
+        """What Flower's own strategies would send in the coming round."""
+        self.rehearse: Callable[[list[int]], Iterable[Message]] = lambda _: ()
+        """The messages that this strategy's hooks would send to these nodes."""
+        self._rehearsed: dict[int, Message] | None = None
+        self._reached: set[int] = set()
+
+    def put(
+        self, grid: Grid, nodes: Collection[int], seconds: float
+    ) -> dict[int, SiteAnswer | Failure]:
+        """A user's hooks may count their calls, so they run only if an app needs that, and once."""
+        results = self._exchange(grid, nodes, seconds) if nodes else {}
+        faults = {n: result.fault for n, result in results.items() if isinstance(result, Failure)}
+        self._reached |= results.keys() - faults.keys()
+        raised = [n for n in faults if faults[n] is Fault.RAISED and n not in self._reached]
+        if raised and self._rehearsed is None:
+            self._rehearsed = {m.metadata.dst_node_id: m for m in self.rehearse(list(nodes))}
+            results |= self._exchange(grid, raised, seconds)
+        return results
+
+    def _exchange(
+        self, grid: Grid, nodes: Collection[int], seconds: float
+    ) -> dict[int, SiteAnswer | Failure]:
+        messages = list(map(self._message, nodes))
+        replies = list(grid.send_and_receive(messages, timeout=seconds))
+        results: dict[int, SiteAnswer | Failure] = dict.fromkeys(nodes, _SILENT)
+        sent_to = {m.metadata.message_id: m.metadata.dst_node_id for m in messages}
+        for reply in replies:
+            node, asked = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
+            if node in results:
+                results[node] = _read(reply)
+            elif node == _flower.SUPERLINK and reply.has_error() and asked and asked in sent_to:
+                said = f"the SuperLink answered {quoted(str(reply.error.reason))}"
+                results[sent_to[asked]] = Failure(Fault.SILENT, said)
+        return results
+
+    def _message(self, node: int) -> Message:
+        if not self._rehearsed:
+            return _flower.census_message(node, "train", self.usual)
+        like = self._rehearsed.get(node) or next(iter(self._rehearsed.values()))
+        return _flower.census_message(node, like.metadata.message_type, like.content)
+
+
+def _read(reply: Message) -> SiteAnswer | Failure:
+    if not reply.has_error():
+        try:
+            return _flower.read_census(reply.content)
+        except ValueError as error:
+            return Failure(Fault.WRONG, str(error)[:REASON_LENGTH])
+    reason = str(reply.error.reason)
+    if reason in refusals.BEFORE_THE_APP:
+        return Failure(Fault.WRONG, f"it answered {quoted(reason)}")
+    advice = _OTHER_TYPE if _NO_HANDLER in reason else _NOT_THE_MOD
+    return Failure(Fault.RAISED, f"it answered {quoted(reason)}. {advice}")
