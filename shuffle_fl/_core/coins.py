@@ -56,7 +56,7 @@ class SystemCoins:
         that fall a little short, and add the rest one by one."""
         mean = max(number - 2 * math.sqrt(number), 0) / bins
         reach = 10 * math.sqrt(mean) + 30  # the tails past it are far below 2^-53
-        values = np.arange(max(0, int(mean - reach)), int(mean + reach))
+        values = np.arange(max(0, int(mean - reach)), int(mean + reach), dtype=np.int64)
         chances = np.cumprod(np.append(1.0, mean / values[1:]))
         steps = np.cumsum(chances)[:-1] / chances.sum()
         while True:

@@ -33,7 +33,7 @@ def composed_epsilon(losses: Losses, *, times: int, delta: float) -> float:
     lowest = round(grid[0] / step) * times + start
     slack = _CONVOLUTION_TAIL + _ROUNDING_OF_TRANSFORM + _ROUNDING_PER_REPORT * times
     solved = _solve(
-        (lowest + np.arange(len(composed))) * step,
+        (lowest + np.arange(len(composed), dtype=np.int64)) * step,
         np.maximum(composed, 0),
         tilt=tilt,
         log_scale=times * log_moment,

@@ -79,7 +79,7 @@ def _lowered(held: Ints, least_moved: Ints, limits: Ints) -> Ints:
     moving = np.abs(held) >= least_moved[:, np.newaxis]
     places, counts = np.flatnonzero(moving), np.count_nonzero(moving, axis=1)
     # Each row steps down from the one before, so one sort and one regression serve them all.
-    steps = np.repeat(np.arange(len(held)) * (4 * UNIT), counts)
+    steps = np.repeat(np.arange(len(held), dtype=np.int64) * (4 * UNIT), counts)
     bits = held.size.bit_length()  # sorting keys that end in their place is faster than argsort
     keys = np.sort((steps - np.abs(held.take(places))) << bits | places)
     places, sizes = keys & (2**bits - 1), steps - (keys >> bits)

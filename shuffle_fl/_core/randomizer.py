@@ -45,7 +45,7 @@ def randomize(
     """
     if spread > 1 and (k != 1 or callable(values)):
         raise ValueError("spread needs k = 1, and all of a client's values")
-    reports = np.full(clients, t)
+    reports = np.full(clients, t, np.int64)
     if side is None:
         return _main_reports(values, reports, coordinates, k, gamma, coins, spread, afresh)
     aside = _successes(reports, side_share, coins) if coordinates else reports
@@ -117,7 +117,7 @@ def _successes(trials: Ints, chance: Floats | float, coins: Coins) -> Ints:
         return coins.binomial(trials, chance)
     flips = coins.uniform(len(trials) * most).reshape(len(trials), most)
     hits = (flips < np.reshape(chance, (-1, 1))) & (np.arange(most) < trials[:, np.newaxis])
-    successes: Ints = hits.sum(axis=1)
+    successes: Ints = hits.sum(axis=1, dtype=np.int64)
     return successes
 
 
@@ -131,7 +131,7 @@ def _random_reports(number: int, cells: int, coins: Coins) -> Reports:
 def _listed_truth(
     values: UnitValues, truthful: Ints, coordinates: int, k: int, coins: Coins
 ) -> Reports:
-    owners = np.repeat(np.arange(len(truthful)), truthful)
+    owners = np.repeat(np.arange(len(truthful), dtype=np.int64), truthful)
     chosen = coins.below(coordinates, len(owners))
     units = values(owners, chosen)
     chosen *= k + 1
@@ -146,8 +146,8 @@ def _counted_truth(
     values: UnitValues, truthful: Ints, coordinates: int, k: int, coins: Coins
 ) -> Reports:
     picks = spread_evenly(truthful, coordinates, coins)
-    every = np.arange(coordinates)
-    lower, chance_up = _neighbouring_levels(values(np.arange(len(truthful))[:, None], every), k)
+    owners, every = (np.arange(size, dtype=np.int64) for size in (len(truthful), coordinates))
+    lower, chance_up = _neighbouring_levels(values(owners[:, None], every), k)
     up = coins.binomial(picks, chance_up)
     cells = (every * (k + 1) + lower).ravel()
     counts = np.bincount(cells, (picks - up).ravel(), coordinates * (k + 1))

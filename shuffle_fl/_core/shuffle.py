@@ -24,7 +24,9 @@ class Reports:
         return self.values if self.counted else np.bincount(self.values, minlength=cells)
 
     def listed(self) -> Ints:
-        return np.repeat(np.arange(len(self.values)), self.values) if self.counted else self.values
+        if not self.counted:
+            return self.values
+        return np.repeat(np.arange(len(self.values), dtype=np.int64), self.values)
 
 
 class Shuffle:

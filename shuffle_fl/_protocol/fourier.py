@@ -64,7 +64,7 @@ def truncate(rows: Floats, bands: tuple[Band, ...]) -> Floats:
 
 def restore(coefficients: Floats, bands: tuple[Band, ...]) -> Floats:
     """Invert `truncate` for one vector, with zeros for the coefficients it dropped."""
-    ends = np.cumsum([band.signals * band.kept for band in bands])
+    ends = np.cumsum([band.signals * band.kept for band in bands], dtype=np.int64)
     parts = []
     for band, part in zip(bands, np.split(coefficients, ends[:-1]), strict=True):
         if band.kept < band.length:

@@ -81,7 +81,8 @@ def values(
             levels = _levels(bounded.rows, clients[speaks], coordinates[speaks], plan, server_round)
             units[speaks] = levels / plan.k
         elif len(strengths) == 1:  # the time of a reply should not show that it was all random
-            _levels(bounded.rows, np.zeros(1, int), np.zeros(1, int), plan, server_round)
+            first = np.zeros(1, np.int64)
+            _levels(bounded.rows, first, first, plan, server_round)
         return units
 
     return at

@@ -75,7 +75,7 @@ def debias(reports: Reports, *, coordinates: int, k: int, gamma: float, expected
     centred = np.arange(k + 1) / k - 0.5
     if reports.counted:
         table = reports.values.reshape(coordinates, k + 1)
-        sums, counts = table @ centred, table.sum(axis=1)
+        sums, counts = table @ centred, table.sum(axis=1, dtype=np.int64)
     else:
         chosen, levels = np.divmod(reports.values.astype(np.int64), k + 1)
         sums = np.asarray(np.bincount(chosen, centred[levels], coordinates), dtype=float)

@@ -101,12 +101,12 @@ def _on_peak(plan: Plan, coins: Coins) -> Attack:
     geometry = plan.geometry
     direction = _update_for(np.sqrt(np.arange(1.0, geometry.coordinates + 1)), plan)
     top = direction * (2 * geometry.clipping_norm / np.linalg.norm(direction))
-    everywhere = np.arange(plan.coordinates)
+    everywhere = np.arange(plan.coordinates, dtype=np.int64)
     meanings = np.full(plan.cells, _NEITHER, np.int8)
     meanings[plan.k :: plan.k + 1] = _NOTHING
     for side, update in enumerate((-top, top)):
         values = peak.values(bounding.bound(update, geometry), plan, geometry, ROUND, coins)
-        levels = np.rint(values(np.zeros_like(everywhere), everywhere) * plan.k).astype(int)
+        levels = np.rint(values(np.zeros_like(everywhere), everywhere) * plan.k).astype(np.int64)
         meanings[everywhere * (plan.k + 1) + levels] = side
         truth = encode([update], dataclasses.replace(plan, gamma=0.0, t=1000), ROUND, coins)
         if np.mean(meanings[truth.listed()] == side) < 0.99:
