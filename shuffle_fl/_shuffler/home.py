@@ -4,6 +4,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from .._util.files import make_folder
 from . import keys
 from .record import Record, create_record
 
@@ -12,7 +13,7 @@ PRIVATE_KEY, PUBLIC_KEY, RECORD = "private.key", "public.key", "record.sqlite"
 
 def create_home(folder: Path) -> str:
     """Make a new key and its empty record. Returns the public key's text."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    make_folder(folder, 0o700)
     for name in (PRIVATE_KEY, PUBLIC_KEY, RECORD):
         if (folder / name).exists():
             raise ValueError(f"{folder / name} already exists, and is never overwritten")

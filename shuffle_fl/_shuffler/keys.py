@@ -2,12 +2,14 @@
 
 import os
 import re
+import sys
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from .._util.files import PathText, read_text
+from .._util.files import PathText, flush, flush_folder, read_text
+from .._util.log import logger
 
 VERSION = 1
 MAX_KEY_FILE_BYTES = 4096
@@ -29,7 +31,7 @@ def key_text(key: Key) -> str:
 
 
 def write_key(path: Path, key: Key) -> None:
-    """Create a file that only its owner can read. An existing key is never replaced."""
+    """Create a file that, except on Windows, only its owner can read. No key is ever replaced."""
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
@@ -37,7 +39,13 @@ def write_key(path: Path, key: Key) -> None:
     with os.fdopen(descriptor, "w") as file:
         file.write(key_text(key) + "\n")
         file.flush()
-        os.fsync(descriptor)
+        flush(descriptor)
+    flush_folder(path.parent)
+    if sys.platform == "win32" and isinstance(key, X25519PrivateKey | Ed25519PrivateKey):
+        logger.warning(
+            "On Windows, %s has its folder's permissions. Check that no other user can read it.",
+            path,
+        )
 
 
 def shuffler_private_key(path: PathText) -> X25519PrivateKey:

@@ -116,5 +116,6 @@ def _transaction(path: Path) -> Iterator[sqlite3.Connection]:
     address = _address(path.absolute())
     with closing(sqlite3.connect(address, uri=True, timeout=30)) as database:
         database.execute("PRAGMA synchronous = EXTRA")
+        database.execute("PRAGMA fullfsync = ON")  # macOS otherwise leaves it in the drive's cache
         with database:
             yield database
