@@ -27,6 +27,7 @@ class Failure(NamedTuple):
     text: str
 
 
+_Results = dict[int, SiteAnswer | Failure]
 _SILENT = Failure(Fault.SILENT, "it did not answer in time")
 _NO_HANDLER = "function registered with name"  # in Flower's error
 _OTHER_TYPE = (
@@ -45,26 +46,32 @@ class Question:
         """The messages that this strategy's hooks would send to these nodes."""
         self._rehearsed: dict[int, Message] | None = None
         self._reached: set[int] = set()
+        self._bare: set[int] = set()
+        """Nodes that are asked with no other record, since a mod there fails on empty arrays."""
 
-    def put(
-        self, grid: Grid, nodes: Collection[int], seconds: float
-    ) -> dict[int, SiteAnswer | Failure]:
-        """A user's hooks may count their calls, so they run only if an app needs that, and once."""
-        results = self._exchange(grid, nodes, seconds) if nodes else {}
-        faults = {n: result.fault for n, result in results.items() if isinstance(result, Failure)}
-        self._reached |= results.keys() - faults.keys()
-        raised = [n for n in faults if faults[n] is Fault.RAISED and n not in self._reached]
-        if raised and self._rehearsed is None:
+    def put(self, grid: Grid, nodes: Collection[int], seconds: float) -> _Results:
+        """Where a message fails before it has ever reached the mod, try the other shapes."""
+        results = self._exchange(grid, nodes, seconds)
+        # A user's hooks may count their calls, so they run only if an app needs that, and once.
+        if self._rehearsed is None and (raised := self._unreached(results)):
             self._rehearsed = {m.metadata.dst_node_id: m for m in self.rehearse(list(nodes))}
             results |= self._exchange(grid, raised, seconds)
+        if raised := self._unreached(results):
+            self._bare.update(raised)
+            bare = self._exchange(grid, raised, seconds)
+            self._bare &= self._reached
+            results |= {node: bare[node] for node in raised if node in self._bare}
         return results
 
-    def _exchange(
-        self, grid: Grid, nodes: Collection[int], seconds: float
-    ) -> dict[int, SiteAnswer | Failure]:
-        messages = list(map(self._message, nodes))
+    def _unreached(self, results: _Results) -> list[int]:
+        faults = {n: result.fault for n, result in results.items() if isinstance(result, Failure)}
+        return [n for n in faults if faults[n] is Fault.RAISED and n not in self._reached]
+
+    def _exchange(self, grid: Grid, nodes: Collection[int], seconds: float) -> _Results:
+        if not (messages := list(map(self._message, nodes))):
+            return {}
         replies = list(grid.send_and_receive(messages, timeout=seconds))
-        results: dict[int, SiteAnswer | Failure] = dict.fromkeys(nodes, _SILENT)
+        results: _Results = dict.fromkeys(nodes, _SILENT)
         sent_to = {m.metadata.message_id: m.metadata.dst_node_id for m in messages}
         for reply in replies:
             node, asked = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
@@ -73,9 +80,12 @@ class Question:
             elif node == _flower.SUPERLINK and reply.has_error() and asked and asked in sent_to:
                 said = f"the SuperLink answered {quoted(str(reply.error.reason))}"
                 results[sent_to[asked]] = Failure(Fault.SILENT, said)
+        self._reached.update(node for node in nodes if isinstance(results[node], SiteAnswer))
         return results
 
     def _message(self, node: int) -> Message:
+        if node in self._bare:
+            return _flower.census_message(node, "train", RecordDict())
         if not self._rehearsed:
             return _flower.census_message(node, "train", self.usual)
         like = self._rehearsed.get(node) or next(iter(self._rehearsed.values()))

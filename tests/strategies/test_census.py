@@ -173,6 +173,11 @@ def reading(*keys):
     return mod
 
 
+def checking_any_model(message, context, call_next):
+    assert all(record["w"].shape == (4,) for record in message.content.array_records.values())
+    return call_next(message, context)
+
+
 def finetuning(messages):
     for message in (messages := list(messages)):
         message.metadata.message_type = "train.finetune"
@@ -197,6 +202,7 @@ EXACT = {**PRECISE, "sites": True, "spread": 1}
     ("strategy", "app", "censuses"),
     [
         (lambda: ShuffleFedAvg(**EXACT), site_app([reading("server-round", "lr")]), 1),
+        (lambda: ShuffleFedAvg(**EXACT), site_app([checking_any_model]), 3),
         (lambda: Finetuning(**EXACT), site_app([reading("calls")], "finetune"), 2),
         (
             lambda: ShuffleAggregation(Constructing(proximal_mu=0.1), **EXACT),
@@ -239,7 +245,8 @@ def test_an_app_without_the_mod_is_never_given_the_model():
     grid = SpyGrid(app, num_nodes=2)
     with pytest.raises(ValueError, match=r"IndexError.*ShuffleMod\(people=\.\.\.\)"):
         ShuffleAggregation(FedAdam(), **SITES).start(grid, zeros())
-    assert {m.content["arrays"]["w"].shape for sent in grid.sent for m in sent} == {(0,)}
+    records = [r for sent in grid.sent for m in sent for r in m.content.array_records.values()]
+    assert {record["w"].shape for record in records} == {(0,)}
 
 
 def raising(message, context, call_next):
