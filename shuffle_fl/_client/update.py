@@ -1,8 +1,10 @@
 """Find the model in a message and the update in the app's reply, and check both by the plan."""
 
+import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from flwr.app import ArrayRecord, RecordDict
@@ -64,24 +66,58 @@ def block_rows(
     updates: Mapping[str, ArrayLike], layout: Layout, *, clients: int | None = None
 ) -> Floats:
     """Check arrays of shape (clients, *shape), and join them into one row a client."""
-    keys = _own_keys(updates, {key for key, _ in layout})
-    if missing := [key for key, _ in layout if key not in keys]:
-        raise Mismatch(f"updates lacks {missing}; the strategy's trainable= can leave keys out")
-    arrays = {key: np.asarray(updates[keys[key]]) for key, _ in layout}
+    arrays = {key: _numbers(updates[own]) for key, own in _update_keys(updates, layout).items()}
     lead = arrays[layout[0][0]].shape[:1] or (1,) if clients is None else (clients,)
+    for key, shape in layout:
+        if not shape and arrays[key].shape == (*lead, 1):
+            arrays[key] = arrays[key][:, 0]
     _check_arrays(arrays, layout, lead)
     return flatten_block(arrays, layout)
 
 
-def metric_rows(metrics: Mapping[str, ArrayLike], names: list[str], clients: int) -> Floats:
+def matched(
+    updates: Mapping[str, AnyArray], layout: Layout, lead: tuple[int, ...]
+) -> dict[str, str]:
+    """Check arrays of shape (*lead, *shape), and return their key for each of the layout's."""
+    keys = _update_keys(updates, layout)
+    _check_arrays({key: updates[own] for key, own in keys.items()}, layout, lead)
+    return keys
+
+
+def metric_rows(
+    metrics: Mapping[str, ArrayLike], names: list[str], clients: int | None = None
+) -> Floats:
     """Check one value a client for each name, and join them. A missing metric is NaN."""
+    columns = {name: _numbers(metrics[name]) for name in names if name in metrics}
+    if clients is None:
+        clients = next((column.size for column in columns.values()), 0)
     rows = np.full((clients, len(names)), np.nan)
-    for index, name in enumerate(names):
-        column = np.asarray(metrics.get(name, rows[:, index]))
-        if column.shape != (clients,) or column.dtype.kind not in "fiub":
+    shapes = [(clients,), (clients, 1), *([()] if clients == 1 else [])]
+    for name, column in columns.items():
+        if column.shape not in shapes or column.dtype.kind not in "fiub":
             raise Mismatch(f"metric {name!r} must be {clients} real numbers, one each")
-        rows[:, index] = column
+        rows[:, names.index(name)] = column.reshape(clients)
     return rows
+
+
+def _numbers(values: Any) -> AnyArray:
+    """NumPy cannot read a tensor that needs grad, is bfloat16, is sparse or is on a GPU."""
+    if torch := sys.modules.get("torch"):
+        if isinstance(values, torch.Tensor):
+            values = values.detach().cpu().to_dense()
+            narrow = values.is_floating_point() and values.element_size() < 4
+            values = (values.float() if narrow else values).numpy(force=True)
+        elif isinstance(values, list | tuple) and any(map(torch.is_tensor, values)):
+            values = [_numbers(each) for each in values]
+    array = np.asarray(values)
+    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+
+
+def _update_keys(updates: Collection[str], layout: Layout) -> dict[str, str]:
+    keys = _own_keys(updates, {key for key, _ in layout})
+    if missing := [key for key, _ in layout if key not in keys]:
+        raise Mismatch(f"updates lacks {missing}; the strategy's trainable= can leave keys out")
+    return keys
 
 
 def _own_keys(own: Collection[str], wanted: Collection[str]) -> dict[str, str]:

@@ -1,39 +1,55 @@
 """Each person's own update, from a PyTorch model and a site's records."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+import sys
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
-import torch
+import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils.data import DataLoader, Dataset
 
-from .._client.generators import fresh_generators
-from .._util.arrays import AnyArray
-from .batched import together
-from .records import Column, records_by_person
-from .sgd import Loss, Trained, Training, one_by_one
+from .._client.failures import log_failure
+from .._client.generators import held_by
+from .._client.streams import ALL_ZERO, People, Rows, Streaming, current_reply, largest, numbers
+from .._client.update import matched
+from .._protocol.layout import Layout, flatten_block, size_of
+from .._util.arrays import AnyArray, Floats, Ints
+from .class_weights import CountedWeights
+from .ids import records_by_person
+from .records import Columns, Items
+from .sgd import BatchLoss, Gathered, Loss, Shares, Trained, Training, with_zeros
 from .snapshot import Snapshot
+from .ways import Outcome, Trainer
 
-Records = Tensor | ArrayLike | Sequence[Tensor]
-_Group = tuple[list[int], Tensor, Tensor]
-"""People's places in a slice, their inputs and their targets."""
+Column = Tensor | ArrayLike | Sequence[Tensor]
+Records = Column | Mapping[str, Column]
+
+_BLOCK_NUMBERS = 2**21
+_CHECKED_PEOPLE = 32
+_ROUNDING = 1e-5
 
 
 def torch_updates(
     model: nn.Module,
     *,
-    loss: Loss,
-    inputs: Records,
-    targets: Records,
+    loss: Loss | None = None,
+    inputs: Records | None = None,
+    targets: Records | None = None,
+    dataset: Dataset[Any] | DataLoader[Any] | Sequence[Any] | None = None,
+    batch_loss: BatchLoss | None = None,
     ids: Iterable[Hashable] | Tensor | None = None,
     learning_rate: float = 1.0,
     steps: int = 1,
 ) -> "PeopleUpdates":
     """Return the ``updates`` of `site_reply`: each person's gradient descent on their own records.
 
-    Nothing is trained until the result is called, and `model` is always left as it was. Dropout
-    and the like draw from the system's randomness, whatever seed the app has set.
+    Give `loss`, `inputs` and `targets`, or else `dataset` and `batch_loss`. Nothing is loaded or
+    trained until the result is called, and `model` is always left as it was. Dropout and the like
+    draw from the system's randomness, whatever seed the app has set. See docs/torch.md.
 
     Parameters
     ----------
@@ -41,27 +57,44 @@ def torch_updates(
         Holds the received weights. It only ever sees one person's records at a time.
     loss : function of (outputs, targets)
         Gives the scalar loss of one person's records.
-    inputs, targets : tensor, array or list
-        One row for each record. In a list, different people's records may differ in shape.
+    inputs, targets : tensor, array or list, or a mapping of them
+        One row for each record. In a list, records may differ in shape. A mapping of inputs gives
+        the model's keyword arguments.
+    dataset : Dataset or DataLoader
+        One item for each record. A loader gives its dataset and its ``collate_fn``.
+    batch_loss : function of (model, batch)
+        The body of a training loop: gives the scalar loss of one person's collated records.
     ids : sequence, array or tensor, optional
         Whose each record is. People are taken in the order of their ids, and records whose id is
-        None or NaN count as one person, the last. By default each record is a person.
+        missing count as one person, the last. By default each record is a person.
 
     Returns
     -------
     callable
-        ``updates(slice)`` gives trained minus received for each floating-point key of the
-        ``state_dict``, in the shape (people in the slice, *shape). ``len(updates)`` is the number
-        of people, and ``updates.losses(slice)`` gives their losses at the received weights.
+        ``updates(people)``, for a slice or a sorted array of indices, gives trained minus received
+        for each floating-point key of the ``state_dict``, in the shape (people, *shape).
+        ``len(updates)`` is the number of people, ``updates.losses(people)`` gives their losses at
+        the received weights, and ``updates.check()`` tries a few of them.
     """
-    training = Training.checked(model, loss, learning_rate, steps)
-    _refuse_batch_statistics(model)
-    x, y = Column("inputs", inputs), Column("targets", targets)
-    if len(x) != len(y):
+    by_items = dataset is not None or batch_loss is not None
+    columns = {"loss": loss, "inputs": inputs, "targets": targets}
+    items = {"dataset": dataset, "batch_loss": batch_loss}
+    needed, unwanted = (items, columns) if by_items else (columns, {})
+    wrong = [f"{name}= is missing" for name, value in needed.items() if value is None]
+    wrong += [f"{name}= is given too" for name, value in unwanted.items() if value is not None]
+    if wrong:
         raise ValueError(
-            f"inputs and targets must have one row for each record, not {len(x):,} and {len(y):,}"
+            "torch_updates needs loss=, inputs= and targets=, or else dataset= and batch_loss=, "
+            f"but {' and '.join(wrong)}"
         )
-    return PeopleUpdates(training, x, y, None if ids is None else records_by_person(ids, len(x)))
+    function = batch_loss if by_items else loss
+    training = Training.checked(model, function, learning_rate, steps, takes_model=by_items)
+    _refuse_batch_statistics(model)
+    records = Items(dataset) if by_items else Columns(inputs, targets)
+    if reply := current_reply():
+        reply.hidden_draws += 1  # the next call's updates will not remember this one's coins
+    people = None if ids is None else records_by_person(ids, len(records))
+    return PeopleUpdates(replace(training, around_loss=CountedWeights), records, people)
 
 
 def _refuse_batch_statistics(model: nn.Module) -> None:
@@ -79,99 +112,181 @@ def _refuse_batch_statistics(model: nn.Module) -> None:
             )
 
 
-class PeopleUpdates:
-    """What `torch_updates` returns. A slice raises if one of its people's records does."""
+@dataclass(frozen=True)
+class _Pass:
+    """What is known of some people, for as long as the model stays as it was `saved`."""
+
+    people: Ints
+    """Rising."""
+    saved: Snapshot
+    losses: Floats
+    done: AnyArray
+    updates: dict[str, AnyArray] | None = None
+
+    def places(self, people: Ints) -> Ints | None:
+        """Where `people` are, if this pass still answers for them all."""
+        places = np.searchsorted(self.people, people).clip(max=len(self.people) - 1)
+        known = (self.people[places] == people).all() and self.done[places].all()
+        return places if known and not self.saved.changed() else None
+
+
+class PeopleUpdates(Streaming):
+    """What `torch_updates` returns.
+
+    A call raises if one of its people's records does. Inside `site_reply` that person gets NaN.
+    """
 
     def __init__(
-        self, training: Training, inputs: Column, targets: Column, people: list[list[int]] | None
+        self, training: Training, records: Columns | Items, people: list[list[int]] | None
     ) -> None:
-        self._training, self._inputs, self._targets = training, inputs, targets
-        self._people = people
-        self._latest: tuple[range, Tensor, Snapshot] | None = None
-        self._unbatchable: dict[Hashable, bool] = {}
+        self._training, self._records, self._people = training, records, people
+        self._latest: _Pass | None = None
 
     def __len__(self) -> int:
-        return len(self._inputs if self._people is None else self._people)
+        return len(self._records if self._people is None else self._people)
 
-    def __call__(self, people: slice) -> dict[str, AnyArray]:
-        chosen, saved = self._chosen(people), self._training.snapshot()
-        trained = self._train(self._training, saved, chosen)
-        self._latest = chosen, trained.losses, saved
-        return trained.updates()
+    def __call__(self, people: slice | ArrayLike) -> dict[str, AnyArray]:
+        chosen, reply = self._chosen(people), current_reply()
+        earlier = reply and reply.remembered.get((self, "updates"))
+        if earlier and len(chosen) and (places := earlier.places(chosen)) is not None:
+            return {key: _taken(rows, places) for key, rows in earlier.updates.items()}
+        rising, state = np.sort(chosen), self._training.state()
+        gathered = Gathered(state, len(chosen))
+        if not len(chosen):
+            return gathered.updates()
+        with self._outcomes(rising, self._training) as (known, outcomes):
+            for outcome in outcomes:
+                gathered.put(np.searchsorted(rising, outcome.people), self._filled(outcome))
+        updates = gathered.updates()
+        if reply:  # a wrapper that fails is called again, on half of these people
+            reply.remembered[self, "updates"] = replace(known, updates=updates)
+        elif chosen[0] == rising[0]:
+            return updates
+        return {key: _taken(rows, np.searchsorted(rising, chosen)) for key, rows in updates.items()}
 
-    def losses(self, people: slice) -> AnyArray:
+    def losses(self, people: slice | ArrayLike) -> AnyArray:
         """Each person's loss at the received weights."""
-        chosen = self._chosen(people)
-        if self._latest is not None:
-            known, losses, saved = self._latest
-            if all(person in known for person in chosen) and not saved.changed():
-                return losses.numpy()[[known.index(person) for person in chosen]]
-        training = replace(self._training, steps=0)
-        return self._train(training, training.snapshot(), chosen).losses.numpy()
+        chosen, reply = self._chosen(people), current_reply()
+        if not len(chosen):
+            return np.empty(0)
+        for earlier in (reply and reply.remembered.get((self, "losses")), self._latest):
+            if earlier and (places := earlier.places(chosen)) is not None:
+                return np.array(earlier.losses[places])
+        rising = np.sort(chosen)
+        with self._outcomes(rising, replace(self._training, steps=0)) as (known, outcomes):
+            for _ in outcomes:
+                pass
+        if reply:
+            reply.remembered[self, "losses"] = known
+        return np.array(known.losses[np.searchsorted(rising, chosen)])
 
-    def _chosen(self, people: slice) -> range:
-        if not isinstance(people, slice):
-            raise ValueError(f"people must be a slice, such as slice(0, 10), not {people!r}")
-        return range(len(self))[people]
+    def check(self) -> None:
+        """Train a few people, send nothing, and raise what a round would only log.
 
-    @fresh_generators()
-    def _train(self, training: Training, saved: Snapshot, chosen: range) -> Trained:
-        result = Trained.empty(training, len(chosen))
-        for group in self._groups(chosen):
-            for places, part in self._parts(training, saved, group):
-                if len(places) == len(chosen):
-                    return part
-                index = torch.tensor(places)
-                result.losses[index] = part.losses
-                for key, change in part.changes.items():
-                    result.changes[key][index] = change
-        return result
+        That is the first error, or a ValueError if an update is not finite or all are zero.
+        """
+        if not len(self):
+            raise ValueError("there are no records to check")
+        chosen, sizes = np.unique(np.linspace(0, len(self) - 1, _CHECKED_PEOPLE).astype(int)), [0.0]
+        with self._outcomes(chosen, self._training) as (_, outcomes):
+            for outcome in outcomes:
+                if outcome.error is not None:
+                    raise outcome.error
+                for key, rows in outcome.trained.changes.items():
+                    finite = np.isfinite(rows).reshape(len(rows), -1).all(axis=1)
+                    if not finite.all():
+                        person = outcome.people[~finite][0]
+                        raise ValueError(f"person {person}'s update of {key!r} is NaN or infinite")
+                    sizes.append(largest(rows))
+        if max(sizes) <= _ROUNDING * self._training.rate:
+            raise ValueError(ALL_ZERO)
 
-    def _groups(self, chosen: range) -> Iterator[_Group]:
-        """Gather the people whose records have one shape. Padding would change their losses."""
-        weights = (p for p in self._training.model.parameters() if p.is_floating_point())
-        like = next(weights, torch.empty(0))
-        columns = self._inputs, self._targets
-        irregular = [column for column in columns if not column.is_regular]
-        groups: dict[Hashable, list[int]] = {}
-        owned = [[person] if self._people is None else self._people[person] for person in chosen]
-        for place, rows in enumerate(owned):
-            kinds = [_kind(column.stacked([rows], like)) for column in irregular]
-            groups.setdefault((len(rows), *kinds), []).append(place)
-        for places in groups.values():
-            people = [owned[place] for place in places]
-            yield places, self._inputs.stacked(people, like), self._targets.stacked(people, like)
-
-    def _parts(
-        self, training: Training, saved: Snapshot, group: _Group
-    ) -> Iterator[tuple[list[int], Trained]]:
-        """Batch everyone who can be batched, so that nobody's way depends on another's records."""
-        places, x, y = group
-        kind = training.steps, _kind(x), _kind(y)
-        if not self._unbatchable.get(kind):
-            if trained := together(training, saved, x, y):
-                yield places, trained
-                return
-            if kind not in self._unbatchable:
-                self._unbatchable[kind] = _is_unbatchable(training, saved, x, y)
-        if self._unbatchable[kind] or len(places) == 1:
-            yield places, one_by_one(training, saved, x, y)
+    @contextmanager
+    def _stream(
+        self, people: People, layout: Layout, *, patience: int | None
+    ) -> Iterator[Iterator[Rows]]:
+        if not len(people):
+            yield iter(())
             return
-        for half in (slice(len(places) // 2), slice(len(places) // 2, None)):
-            yield from self._parts(training, saved, (places[half], x[half], y[half]))
+        # People past the last one, whom `people=` may claim, fail as they load.
+        with self._outcomes(numbers(people), self._training, patience) as (known, outcomes):
+            yield self._flattened(outcomes, layout, known.saved if patience else None)
+
+    def _flattened(
+        self, outcomes: Iterator[Outcome], layout: Layout, saved: Snapshot | None
+    ) -> Iterator[Rows]:
+        state, width = self._training.state(), size_of(layout)
+        keys = matched(with_zeros({}, state, 0), layout, (0,))
+        state = {own: state[own] for own in keys.values()}
+        step = max(1, _BLOCK_NUMBERS // width)
+        for outcome in outcomes:
+            changes = with_zeros(outcome.trained.changes, state, len(outcome.people))
+            for start in range(0, len(outcome.people), step):
+                part = slice(start, start + step)
+                rows = flatten_block({key: changes[own][part] for key, own in keys.items()}, layout)
+                if outcome.error is not None:
+                    rows[:] = np.nan
+                yield Rows(outcome.people[part], rows)
+            if saved:  # `metrics` may have run meanwhile, and called model.eval()
+                saved.restore()
+
+    @contextmanager
+    def _outcomes(
+        self, people: Ints, training: Training, patience: int | None = None
+    ) -> Iterator[tuple[_Pass, Iterator[Outcome]]]:
+        saved = training.snapshot(skip=self._records.given)
+        known = _Pass(people, saved, np.full(len(people), np.nan), np.zeros(len(people), bool))
+        if training.steps:
+            self._latest = known
+        trainer = Trainer(training, saved, held_by(*self._records.code))
+        outcomes = trainer.outcomes(map(int, people), self._load, patience or sys.maxsize)
+
+        def noted() -> Iterator[Outcome]:
+            logged = False
+            for outcome in outcomes:
+                if outcome.error is not None:
+                    if current_reply() is None:
+                        raise outcome.error
+                    if not logged:
+                        text = f"torch_updates first failed for person {outcome.people[0]}"
+                        log_failure(text, outcome.error)
+                    logged = True
+                places = np.searchsorted(people, outcome.people)
+                known.losses[places], known.done[places] = outcome.trained.losses, True
+                yield outcome
+
+        with trainer.generators.fresh(), closing(outcomes):
+            yield known, noted()
+
+    def _load(self, person: int, like: Tensor) -> Shares:
+        if person >= len(self):
+            raise IndexError(f"there are only {len(self):,} people")
+        return self._records.load([person] if self._people is None else self._people[person], like)
+
+    def _filled(self, outcome: Outcome) -> Trained:
+        """With NaN for a person who failed."""
+        if outcome.error is None:
+            return outcome.trained
+        zeros = with_zeros({}, self._training.state(), 1)
+        return replace(outcome.trained, changes={key: rows + np.nan for key, rows in zeros.items()})
+
+    def _chosen(self, people: slice | ArrayLike) -> Ints:
+        if isinstance(people, slice):
+            return numbers(range(len(self))[people])
+        chosen = np.asarray(people)
+        if chosen.ndim != 1 or (len(chosen) and chosen.dtype.kind not in "iu"):
+            raise ValueError(
+                "people must be a slice, such as slice(0, 10), or a sorted array of indices, "
+                f"not {people!r}"
+            )
+        chosen = chosen.astype(np.int64)
+        if len(chosen) and (
+            chosen[0] < 0 or chosen[-1] >= len(self) or (np.diff(chosen) < 1).any()
+        ):
+            raise ValueError(f"people must be rising indices from 0 to {len(self) - 1:,}")
+        return chosen
 
 
-def _kind(people: Tensor) -> Hashable:
-    return people.shape[1:], people.dtype
-
-
-def _is_unbatchable(training: Training, saved: Snapshot, x: Tensor, y: Tensor) -> bool:
-    """Whether the model is to blame for a failed batch: it trains on blanks, but not in a batch."""
-    blanks = torch.zeros_like(x[:1]), torch.zeros_like(y[:1])
-    if together(training, saved, *blanks):
-        return False
-    try:
-        one_by_one(training, saved, *blanks)
-    except Exception:
-        return False
-    return True
+def _taken(rows: AnyArray, places: Ints) -> AnyArray:
+    """A copy, unless the rows are one zero that stands for a frozen key."""
+    return rows[places] if any(rows.strides) else rows[: len(places)]

@@ -1,60 +1,71 @@
-"""A site's records, person by person. Only `Column.stacked` looks at the values in a record."""
+"""A site's records. Only `load` looks at the values in one, and only at one person's."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import data
+
+from .._util.log import logger
+from .nesting import Batch
+from .sgd import Shares
 
 
-def records_by_person(ids: Any, records: int) -> list[list[int]]:
-    """Each person's row numbers, with the people in the order of their ids.
+class Columns:
+    """Inputs and targets, each a column or a mapping of columns."""
 
-    In the order of first appearance, a person's place would depend on their records, and so would
-    who else is left out of a site that is over its number.
-    """
-    if isinstance(ids, str | bytes | Mapping | set | frozenset) or not isinstance(ids, Iterable):
-        raise ValueError(f"ids must list one id for each record, not be a {type(ids).__name__}")
-    listed = ids.tolist() if hasattr(ids, "tolist") else list(ids)
-    if not isinstance(listed, list) or len(listed) != records:
-        raise ValueError(f"ids must have one id for each of the {records:,} records")
-    rows: dict[Hashable, list[int]] = {}
-    for row, person in enumerate(listed):
-        try:
-            rows.setdefault(_plain(person), []).append(row)
-        except TypeError as error:
-            raise ValueError(f"ids must be hashable, such as numbers or text: {error}") from error
-    return [rows[person] for person in sorted(rows, key=_rank)]
+    def __init__(self, inputs: Any, targets: Any) -> None:
+        self._columns: list[_Column] = []
+        self._nesting = Batch.of(
+            (self._add("inputs", inputs), self._add("targets", targets))
+        ).nesting
+        self.given = [column.given for column in self._columns]
+        self.code: list[object] = [
+            column.given for column in self._columns if not column.is_regular
+        ]
+        first = self._columns[0]
+        for column in self._columns:
+            if len(column) != len(first):
+                raise ValueError(
+                    f"{first.name} and {column.name} must have one row for each record, "
+                    f"not {len(first):,} and {len(column):,}"
+                )
+
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
+    def load(self, rows: list[int], like: Tensor) -> Shares:
+        """Records of different shapes go in batches of their own. Padding would change the loss."""
+        if all(column.is_regular for column in self._columns):
+            return [(1.0, Batch(self._nesting, [c.take(rows, like) for c in self._columns]))]
+        groups: dict[object, list[list[Tensor]]] = {}
+        for row in rows:
+            record = [column.take([row], like) for column in self._columns]
+            groups.setdefault(tuple(tensor.shape for tensor in record), []).append(record)
+        return [
+            (
+                len(group) / len(rows),
+                Batch(self._nesting, [*map(torch.cat, zip(*group, strict=True))]),
+            )
+            for group in groups.values()
+        ]
+
+    def _add(self, name: str, given: Any) -> object:
+        if isinstance(given, Mapping) and given:
+            return {key: self._add(f"{name}[{key!r}]", rows) for key, rows in given.items()}
+        self._columns.append(_Column(name, given))
+        return torch.empty(0)
 
 
-def _plain(person: Any) -> Any:
-    """Tensors and NaNs differ from their like as keys, which would split a person into several."""
-    if type(person) in (int, str):
-        return person
-    if hasattr(person, "tolist"):
-        person = person.tolist()
-    if isinstance(person, list | tuple):
-        return tuple(map(_plain, person))
-    return None if (person != person) is True else person
-
-
-def _rank(person: Any) -> tuple[int, Any]:
-    """Order any two ids, by nothing but themselves."""
-    if isinstance(person, int | Real):
-        return 0, person
-    if isinstance(person, str):
-        return 1, person
-    if isinstance(person, tuple):
-        return 2, tuple(map(_rank, person))
-    return 4 if person is None else 3, repr(person)
-
-
-class Column:
-    """The inputs or the targets: a tensor, an array or a list, with one row a record."""
+class _Column:
+    """A tensor, an array or a list, with one row a record."""
 
     def __init__(self, name: str, rows: Any) -> None:
+        self.name, self.given = name, rows
+        if isinstance(rows, data.Dataset | data.DataLoader) and not isinstance(rows, Sequence):
+            raise ValueError(f"{name} is a {type(rows).__name__}: use dataset= and batch_loss=")
         if not isinstance(rows, Tensor) and hasattr(rows, "__array__"):
             rows = np.asarray(rows)
         listed = isinstance(rows, Sequence) and not isinstance(rows, str | bytes)
@@ -63,32 +74,82 @@ class Column:
                 f"{name} must be a tensor, an array or a list with one row for each record, "
                 f"not a single {type(rows).__name__}"
             )
-        self._rows = rows
-        self.is_regular = not listed and rows.dtype != object
+        self._rows = rows.detach() if isinstance(rows, Tensor) else rows
+        self.is_regular = not listed and (isinstance(rows, Tensor) or rows.dtype.kind not in "OSUT")
         """Whether all records are sure to have one shape and dtype."""
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def stacked(self, people: list[list[int]], like: Tensor) -> Tensor:
-        """The records of people who have equally many, in the shape (people, records, ...).
-
-        What is not yet a tensor gets the dtype that a model with the weight `like` expects.
-        """
+    def take(self, rows: list[int], like: Tensor) -> Tensor:
+        """What is not yet a tensor gets the dtype that a model with the weight `like` expects."""
         if not self.is_regular:
-            return torch.stack(
-                [torch.stack([_tensor(self._rows[row], like) for row in own]) for own in people]
-            )
-        index = np.array(people)
-        return _tensor(self._rows[index], like)
+            (row,) = rows
+            return _tensor(self._rows[row], like)[None].clone()  # the list may reuse its memory
+        adjacent = rows[-1] - rows[0] == len(rows) - 1
+        return _tensor(self._rows[slice(rows[0], rows[-1] + 1) if adjacent else rows], like)
 
 
 def _tensor(values: Any, like: Tensor) -> Tensor:
     if isinstance(values, Tensor):
-        return values.detach().to(like.device)
+        if values.requires_grad:
+            values = values.detach()
+        moved: Tensor = values if values.device == like.device else values.to(like.device)
+        return moved
     array = np.asarray(values)
     if array.dtype == object:
         array = np.array(array.tolist())
+    if array.dtype.kind in "SU":  # one word in a file turns its whole column into text
+        array = array.astype(float)
     tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
     dtype = {"f": like.dtype, "i": torch.int64}.get(array.dtype.kind, tensor.dtype)
-    return tensor.to(like.device, dtype)
+    return tensor.to(dtype).to(like.device)
+
+
+class Items:
+    """A dataset, or a loader's dataset and `collate_fn`."""
+
+    def __init__(self, given: Any) -> None:
+        self._dataset, self._collates = given, True
+        self._collate: Callable[[Any], Any] = data.default_collate
+        if isinstance(given, data.DataLoader):
+            self._dataset, self._collate = given.dataset, given.collate_fn
+            self._collates = given.batch_sampler is not None
+        kind = type(self._dataset)
+        indexed = hasattr(kind, "__getitem__") and hasattr(kind, "__len__")
+        if not indexed or issubclass(kind, data.IterableDataset | Mapping | str):
+            raise ValueError(
+                "dataset must have a length and be indexed by number, so that each person's "
+                f"records can be loaded alone. A {kind.__name__} is not"
+            )
+        if isinstance(given, data.DataLoader):
+            sampler = getattr(given.batch_sampler, "sampler", given.batch_sampler or given.sampler)
+            if type(sampler) not in (data.SequentialSampler, data.RandomSampler):
+                logger.warning(
+                    "The loader's %s is not used: every record of its dataset is trained. To "
+                    "leave some out, pass a torch.utils.data.Subset.",
+                    type(sampler).__name__,
+                )
+        self.given = [given, self._dataset]
+        self.code: list[object] = [self._dataset, self._collate]
+
+    def __len__(self) -> int:
+        return len(self._dataset)
+
+    def load(self, rows: list[int], like: Tensor) -> Shares:
+        items = [self._dataset[row] for row in rows]
+        if not self._collates:
+            return [(1 / len(items), self._batch(item)) for item in items]
+        try:
+            return [(1.0, self._batch(items))]
+        except Exception:
+            if len(items) == 1:
+                raise
+        return [(1 / len(items), self._batch([item])) for item in items]  # of different lengths
+
+    def _batch(self, items: Any) -> Batch:
+        batch = Batch.of(self._collate(items))
+        if self._collate is data.default_collate:
+            return batch
+        # It may reuse its memory for the next person, while this one waits for a batch.
+        return batch.holding([tensor.clone() for tensor in batch.tensors])

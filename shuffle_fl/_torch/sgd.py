@@ -1,31 +1,45 @@
-"""Each client's plain SGD from the same weights, run for one client after another."""
+"""One client's plain SGD from the received weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._util import checks as check
-from .._util.arrays import AnyArray
+from .._util.arrays import AnyArray, Floats, Ints
+from .nesting import Batch
 from .snapshot import Snapshot
 
-Loss = Callable[[Tensor, Tensor], Tensor]
+Loss = Callable[[Any, Any], Tensor]
+BatchLoss = Callable[[Any, Any], Tensor]
 State = dict[str, Tensor]
+Shares = Sequence[tuple[float, Batch]]
+"""A client's records, in as many batches as they need, each with its share of the loss."""
 
 
 @dataclass(frozen=True)
 class Training:
     model: nn.Module
-    loss: Loss
+    loss: Loss | BatchLoss
     rate: float
     steps: int
     """0 only takes the loss."""
+    takes_model: bool = False
+    """Whether `loss` is a `BatchLoss`. If not, a batch is the pair of inputs and targets."""
+    around_loss: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     @classmethod
-    def checked(cls, model: nn.Module, loss: Loss, learning_rate: float, steps: int) -> "Training":
+    def checked(
+        cls, model: nn.Module, loss: Any, rate: float, steps: int, *, takes_model: bool = False
+    ) -> "Training":
         if not isinstance(model, nn.Module):
             raise ValueError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+        if takes_model and (not callable(loss) or isinstance(loss, type)):
+            raise ValueError(f"batch_loss must be a function of (model, batch), not {loss!r}")
         if not callable(loss) or isinstance(loss, type):
             raise ValueError(
                 "loss must be a function of (outputs, targets), such as nn.CrossEntropyLoss(), "
@@ -33,20 +47,27 @@ class Training:
             )
         if any(map(nn.parameter.is_lazy, [*model.parameters(), *model.buffers()])):
             raise ValueError("model has lazy layers with no weights yet; load the received ones")
-        rate = check.positive("learning_rate", learning_rate)
-        return cls(model, loss, rate, check.whole("steps", steps))
+        rate = check.positive("learning_rate", rate)
+        return cls(model, loss, rate, check.whole("steps", steps), takes_model)
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot(self.model, self.loss)
+    def snapshot(self, skip: Iterable[object] = ()) -> Snapshot:
+        return Snapshot(self.model, self.loss, skip=skip)
 
     def state(self) -> State:
         """The floating-point tensors of the ``state_dict``."""
         items = self.model.state_dict(keep_vars=True).items()
         return {key: t for key, t in items if isinstance(t, Tensor) and t.is_floating_point()}
 
-    def loss_on(self, x: Tensor, y: Tensor) -> Tensor:
-        # Layers may work in place, and the caller's data must stay as it is.
-        value = self.loss(self.model(x.clone()), y.clone())
+    def loss_on(self, batch: Batch) -> Tensor:
+        # Autocast would go on using its copies of the weights from before the last step.
+        torch.clear_autocast_cache()
+        nested = batch.copy()
+        with self.around_loss():
+            if self.takes_model:
+                value = self.loss(self.model, nested)
+            else:
+                x, y = nested
+                value = self.loss(self.model(**x) if isinstance(x, dict) else self.model(x), y)
         if not isinstance(value, Tensor) or value.numel() != 1:
             given = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"loss must give a tensor of one number, such as a mean, not {given}")
@@ -55,22 +76,48 @@ class Training:
 
 @dataclass(frozen=True)
 class Trained:
-    changes: State
-    """Trained minus received, in the shape (clients, *shape). Empty after 0 steps."""
-    losses: Tensor
+    changes: dict[str, AnyArray]
+    """Trained minus received, in the shape (clients, *shape). A key that is left out is zero."""
+    losses: Floats
     """Each client's loss at the received weights."""
 
     @classmethod
-    def empty(cls, training: Training, clients: int) -> "Trained":
-        state = training.state() if training.steps else {}
-        changes = {
-            key: torch.empty(clients, *t.shape, dtype=_wide(t.dtype), device=t.device)
-            for key, t in state.items()
-        }
-        return cls(changes, torch.empty(clients, dtype=torch.float64))
+    def of(cls, changes: State, losses: Tensor) -> "Trained":
+        # To the CPU first, since MPS has no float64.
+        arrays = {key: change.detach().cpu().numpy() for key, change in changes.items()}
+        return cls(arrays, losses.detach().cpu().double().numpy())
+
+    def __getitem__(self, clients: Ints | slice) -> "Trained":
+        return Trained(
+            {key: rows[clients] for key, rows in self.changes.items()}, self.losses[clients]
+        )
+
+
+class Gathered:
+    """Clients' changes, as they come in. A key that nobody changes takes no memory."""
+
+    def __init__(self, state: State, clients: int) -> None:
+        self._state, self._clients = state, clients
+        self._changes: dict[str, AnyArray] = {}
+
+    def put(self, places: Ints | list[int], trained: Trained) -> None:
+        for key, rows in trained.changes.items():
+            if key not in self._changes:
+                self._changes[key] = np.zeros((self._clients, *rows.shape[1:]), rows.dtype)
+            self._changes[key][places] = rows
 
     def updates(self) -> dict[str, AnyArray]:
-        return {key: change.cpu().numpy() for key, change in self.changes.items()}
+        return with_zeros(self._changes, self._state, self._clients)
+
+
+def with_zeros(changes: dict[str, AnyArray], state: State, clients: int) -> dict[str, AnyArray]:
+    """Every key of `state`, in its order."""
+
+    def zeros(tensor: Tensor) -> AnyArray:
+        zero = torch.zeros((), dtype=_wide(tensor.dtype), device="cpu")
+        return zero.expand(clients, *tensor.shape).numpy()
+
+    return {key: changes[key] if key in changes else zeros(t) for key, t in state.items()}
 
 
 def _wide(dtype: torch.dtype) -> torch.dtype:
@@ -78,39 +125,52 @@ def _wide(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype == torch.float64 else torch.float32
 
 
-def one_by_one(training: Training, saved: Snapshot, inputs: Tensor, targets: Tensor) -> Trained:
-    """Train the model itself, and put it back as `saved` after each client, come what may."""
-    result = Trained.empty(training, len(inputs))
-    received = {k: t.detach().to(_wide(t.dtype), copy=True) for k, t in training.state().items()}
-    parameters = list(training.model.parameters())
-    for client, (x, y) in enumerate(zip(inputs, targets, strict=True)):
+class OneByOne:
+    """Trains the model itself, and puts it back as `saved` after each client, come what may."""
+
+    def __init__(self, training: Training, saved: Snapshot) -> None:
+        self._training, self._saved = training, saved
+        self._parameters = list(training.model.parameters())
+        state = training.state() if training.steps else {}
+        self._received = {key: (t, saved.values_of(t)) for key, t in state.items()}
+        self._watched = set(map(id, saved.tensors))
+
+    def __call__(self, shares: Shares) -> Trained:
+        changed = None
         try:
             with torch.inference_mode(False), torch.enable_grad():
-                loss = _descend(training, parameters, x, y)
-            result.losses[client] = loss
-            trained = training.state()
-            for key, change in result.changes.items():
-                torch.sub(trained[key].detach(), received[key], out=change[client])
+                loss = self._descend(shares)
+            now, changes = self._training.state() if self._received else {}, {}
+            changed = self._saved.changed_tensors()
+            for key, (tensor, before) in self._received.items():
+                if (
+                    now[key] is not tensor
+                    or id(tensor) in changed
+                    or id(tensor) not in self._watched
+                ):
+                    wide = _wide(before.dtype)
+                    changes[key] = (now[key].detach().to(wide) - before.to(wide))[None]
+            return Trained.of(changes, loss[None])
         finally:
-            saved.restore()
-    return result
+            self._saved.restore(changed)
+            torch.clear_autocast_cache()
 
+    def _descend(self, shares: Shares) -> Tensor:
+        """Take the steps, and return the loss before the first."""
+        training, losses = self._training, []
+        for _ in range(max(training.steps, 1)):
+            for parameter in self._parameters:
+                parameter.grad = None
+            parts = [self._add_gradient(share, batch) for share, batch in shares]
+            losses.append(torch.stack(parts).sum())
+            for parameter in self._parameters:
+                if parameter.grad is not None:
+                    parameter.data.add_(parameter.grad, alpha=-training.rate)
+        return losses[0]
 
-def _descend(training: Training, parameters: list[nn.Parameter], x: Tensor, y: Tensor) -> Tensor:
-    """Take the steps, and return the loss before the first."""
-    if not training.steps:
-        return training.loss_on(x, y).detach()
-    losses = []
-    for _ in range(training.steps):
-        for parameter in parameters:
-            parameter.grad = None
-        loss = training.loss_on(x, y)
-        losses.append(loss.detach().clone())
-        if loss.requires_grad:
+    def _add_gradient(self, share: float, batch: Batch) -> Tensor:
+        loss = share * self._training.loss_on(batch)
+        if loss.requires_grad and self._training.steps:
             # Part of the graph may be older than this call, and serve every client.
             torch.autograd.backward(loss, retain_graph=True)
-        del loss
-        for parameter in parameters:
-            if parameter.grad is not None:
-                parameter.data.add_(parameter.grad, alpha=-training.rate)
-    return losses[0]
+        return loss.detach()

@@ -1,24 +1,25 @@
-"""Put a model back as it was.
+"""Put a model and its loss back as they were.
 
 Training a copy would not do: a copy drops tensor hooks and shared storage, cannot be made of some
 models, and is not the model that a hook or a loss refers to.
 """
 
 import operator
-import sys
+from array import array
 from collections import deque
 from collections.abc import Iterable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._client.generators import among
+from .._client.reach import Variable, is_apps_own, reachable
 from .._util.arrays import AnyArray
 
-_ATOMS = frozenset({type(None), bool, int, float, str, bytes})
-_LIBRARIES = sys.stdlib_module_names | {"torch", "numpy"}
+_WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_CONTAINERS = (dict, list, set, deque, bytearray, array)
 
 
 class _SavedTensor:
@@ -27,20 +28,19 @@ class _SavedTensor:
         self.grad = tensor.grad if tensor.is_leaf else None
         # Writing through `data` leaves any graph that the caller holds usable.
         self.memory, self.values = tensor.data, tensor.detach().clone()
+        self._place = _place(tensor)
+        self._bits = _bits(self.memory), _bits(self.values)
 
-    def has_moved(self) -> bool:
-        return _place(self.tensor) != _place(self.memory)
+    def has_changed(self) -> bool:
+        return _place(self.tensor) != self._place or not torch.equal(*self._bits)
 
-    def has_other_values(self) -> bool:
-        if torch.equal(self.memory, self.values):
-            return False
-        return not torch.allclose(self.memory, self.values, rtol=0, atol=0, equal_nan=True)
-
-    def restore(self) -> None:
-        if self.has_other_values():
+    def restore_values(self) -> None:
+        if not torch.equal(*self._bits):
             self.memory.copy_(self.values)
-        if self.has_moved():
+        if _place(self.tensor) != self._place:
             self.tensor.data = self.memory
+
+    def restore_gradient(self) -> None:
         if not self.requires_grad and not self.tensor.is_leaf:  # it was added to in place
             self.tensor.detach_()
         if self.tensor.is_leaf:
@@ -48,72 +48,99 @@ class _SavedTensor:
 
 
 class Snapshot:
-    """The tensors, gradients, attributes and containers that can be reached from `roots`."""
+    """All the state that can be reached from `roots`, but for what lies behind `skip`.
 
-    def __init__(self, *roots: object) -> None:
-        self._tensors: list[_SavedTensor] = []
+    Generators are only listed: putting one back would give the next person the same draws.
+    """
+
+    def __init__(self, *roots: object, skip: Iterable[object] = ()) -> None:
+        self._tensors: dict[int, _SavedTensor] = {}
         self._arrays: list[tuple[AnyArray, AnyArray]] = []
         self._containers: list[tuple[Any, list[Any]]] = []
+        self._classes: list[tuple[type, dict[str, object]]] = []
+        self._variables: list[tuple[Variable, object]] = []
         self._scripted: list[tuple[nn.Module, str, object]] = []
-        seen, waiting = {}, list(roots)
-        while waiting:
-            item = waiting.pop()
-            if type(item) not in _ATOMS and id(item) not in seen:
-                seen[id(item)] = item
-                waiting.extend(self._save(item))
+        self.generators = among([x for x in reachable(roots, skip=skip) if not self._save(x)])
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [saved.tensor for saved in self._tensors]
+        return [saved.tensor for saved in self._tensors.values()]
 
-    def tensors_changed(self) -> bool:
-        return any(saved.has_moved() or saved.has_other_values() for saved in self._tensors)
+    def values_of(self, tensor: Tensor) -> Tensor:
+        """A copy of `tensor`, which must not have changed yet."""
+        saved = self._tensors.get(id(tensor))
+        return tensor.detach().clone() if saved is None else saved.values
+
+    def changed_tensors(self) -> set[int]:
+        """Their ids."""
+        return {key for key, saved in self._tensors.items() if saved.has_changed()}
+
+    def numbers_changed(self) -> bool:
+        return bool(self.changed_tensors()) or not all(_is_same(*pair) for pair in self._arrays)
 
     def changed(self) -> bool:
-        return self.tensors_changed() or not all(_holds(*saved) for saved in self._containers)
+        return (
+            self.numbers_changed()
+            or not all(_holds(*saved) for saved in self._containers)
+            or any(variable.read() is not value for variable, value in self._variables)
+        )
 
-    def restore(self) -> None:
+    def restore(self, changed_tensors: set[int] | None = None) -> None:
         for container, contents in self._containers:
             if not _holds(container, contents):
                 _refill(container, contents)
+        for variable, value in self._variables:
+            if variable.read() is not value:
+                variable.write(value)
+        for kind, attributes in self._classes:
+            _reset_class(kind, attributes)
         for module, name, value in self._scripted:
             setattr(module, name, value)
-        for array, values in self._arrays:
-            np.copyto(array, values)
-        for saved in self._tensors:
-            saved.restore()
+        for now, values in self._arrays:
+            if not _is_same(now, values):
+                np.copyto(now, values)
+        for key, saved in self._tensors.items():
+            if changed_tensors is None or key in changed_tensors:
+                saved.restore_values()
+            saved.restore_gradient()
 
-    def _save(self, item: Any) -> Iterable[object]:
-        """Save `item` itself, and return what it holds."""
-        if isinstance(item, dict | list | set | deque):
-            contents = _contents(item)
-            self._containers.append((item, contents))
-            return contents
-        if isinstance(item, tuple):
-            return item
-        if isinstance(item, Tensor):
-            if item.layout == torch.strided:
-                self._tensors.append(_SavedTensor(item))
-        elif isinstance(item, np.ndarray):
+    def _save(self, item: Any) -> bool:
+        kind = type(item)
+        if issubclass(kind, _CONTAINERS):
+            self._containers.append((item, _contents(item)))
+        elif kind is Variable:
+            self._variables.append((item, item.read()))
+        elif issubclass(kind, Tensor):
+            if item.layout == torch.strided and not item.is_meta and not nn.parameter.is_lazy(item):
+                self._tensors[id(item)] = _SavedTensor(item)
+        elif issubclass(kind, np.ndarray):
             if item.flags.writeable:
                 self._arrays.append((item, item.copy()))
-        elif isinstance(item, torch.jit.ScriptModule):  # keeps its state outside Python
-            buffers = dict(item.named_buffers(recurse=False))
-            self._scripted += [(item, name, buffer) for name, buffer in buffers.items()]
-            return [*item.parameters(recurse=False), *buffers.values(), *item.children()]
-        elif isinstance(item, nn.Module | SimpleNamespace) or _is_users_object(item):
-            return [vars(item)]
-        return ()
+        elif issubclass(kind, type):
+            if is_apps_own(item):
+                self._classes.append((item, dict(vars(item))))
+        elif issubclass(kind, torch.jit.ScriptModule):  # keeps its state outside Python
+            self._scripted += [(item, *named) for named in item.named_buffers(recurse=False)]
+        else:
+            return False
+        return True
 
 
 def _place(tensor: Tensor) -> object:
     return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
 
 
-def _is_users_object(item: object) -> bool:
-    """A logger, a lock or a function is no state of the model's, and leads to all of Python."""
-    library = str(type(item).__module__).partition(".")[0] in _LIBRARIES
-    return not library and isinstance(getattr(item, "__dict__", None), dict)
+def _bits(tensor: Tensor) -> Tensor:
+    """As numbers, NaN differs from itself and -0 equals 0."""
+    if tensor.is_quantized or tensor.is_conj() or tensor.is_neg():
+        return tensor
+    if tensor.is_complex():
+        tensor = torch.view_as_real(tensor)
+    return tensor.view(_WORDS[tensor.element_size()])
+
+
+def _is_same(now: AnyArray, values: AnyArray) -> bool:
+    return now.tobytes() == values.tobytes()
 
 
 def _contents(container: Any) -> list[Any]:
@@ -124,10 +151,15 @@ def _holds(container: Any, contents: list[Any]) -> bool:
     if not container:
         return not contents
     now = _contents(container)
+    if isinstance(container, array):
+        return now == contents
     return len(now) == len(contents) and all(map(operator.is_, now, contents))
 
 
 def _refill(container: Any, contents: list[Any]) -> None:
+    if isinstance(container, array):
+        container[:] = array(container.typecode, contents)
+        return
     container.clear()
     if isinstance(container, dict):
         size = len(contents) // 2
@@ -137,3 +169,12 @@ def _refill(container: Any, contents: list[Any]) -> None:
         container.update(contents)
     else:
         container.extend(contents)
+
+
+def _reset_class(kind: type, attributes: dict[str, object]) -> None:
+    now = vars(kind)
+    for name in now.keys() - attributes.keys():
+        delattr(kind, name)
+    for name, value in attributes.items():
+        if name not in now or now[name] is not value:
+            setattr(kind, name, value)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-import numpy as np
 from flwr.app import Context, Message
 from numpy.typing import ArrayLike
 
@@ -74,8 +73,8 @@ def block_reply(
 def _blocks(
     request: _flower.Request, pieces: Iterable[Updates], metrics: Mapping[str, ArrayLike]
 ) -> Iterator[Block]:
-    given = [metrics[name] for name in request.metric_names if name in metrics]
-    table = metric_rows(metrics, request.metric_names, np.size(given[0])) if given else None
+    given = any(name in metrics for name in request.metric_names)
+    table = metric_rows(metrics, request.metric_names) if given else None
     if request.evaluates:
         yield from [] if table is None else [Block(table[:, :0], table)]
         return

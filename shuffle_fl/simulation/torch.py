@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from .._torch.batched import together
-from .._torch.sgd import Loss, Training, one_by_one
+from .._torch.nesting import Batch
+from .._torch.sgd import Gathered, Loss, OneByOne, Trained, Training, with_zeros
 from .._util.arrays import AnyArray
 
 __all__ = ["block_updates"]
@@ -40,12 +41,17 @@ def block_updates(
         (clients, *shape): the ``updates`` of `block_reply`.
     """
     training = Training.checked(model, loss, learning_rate, steps)
+    given = inputs, targets
     inputs, targets = torch.as_tensor(inputs).detach(), torch.as_tensor(targets).detach()
     if inputs.ndim < 2 or targets.shape[:1] != inputs.shape[:1] or not len(inputs):
         raise ValueError(
             "inputs and targets must have the shape (clients, examples, ...), "
             f"not {tuple(inputs.shape)} and {tuple(targets.shape)}"
         )
-    saved = training.snapshot()
-    trained = together(training, saved, inputs, targets)
-    return (trained or one_by_one(training, saved, inputs, targets)).updates()
+    saved = training.snapshot(skip=given)
+    if batched := together(training, saved, Batch.of((inputs, targets))):
+        return with_zeros(Trained.of(*batched).changes, training.state(), len(inputs))
+    train, gathered = OneByOne(training, saved), Gathered(training.state(), len(inputs))
+    for client, own in enumerate(zip(inputs, targets, strict=True)):
+        gathered.put([client], train([(1.0, Batch.of(own))]))
+    return gathered.updates()

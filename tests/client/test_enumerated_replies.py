@@ -8,6 +8,7 @@ import pytest
 
 from shuffle_fl import mod, sites
 from shuffle_fl._client import generators
+from shuffle_fl._client.isolating import Isolating
 from shuffle_fl._protocol.wire import Unpacker
 from shuffle_fl.mod import ShuffleMod
 from shuffle_fl.sites import site_reply
@@ -124,14 +125,14 @@ def test_giving_up_on_a_failing_slice_would_break_the_guarantee(replies, monkeyp
         views = [replies(plan, site([own, 9, 9]), people=3) for own in (9, None)]
         return worst_excess(views, claim(plan))
 
-    def all_or_nothing(_, rows_of, part, width):
+    def all_or_nothing(self, people):
         try:
-            return rows_of(part)
+            return self._rows(people)
         except TypeError:
-            return np.zeros((part.stop - part.start, width))
+            return np.zeros((len(people), 1))
 
     assert excess() <= 1
-    monkeypatch.setattr(sites._Isolating, "__call__", all_or_nothing)
+    monkeypatch.setattr(Isolating, "__call__", all_or_nothing)
     assert excess() > 1
 
 

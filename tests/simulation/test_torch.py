@@ -6,7 +6,7 @@ from torch.nn.functional import cross_entropy
 
 from shuffle_fl.simulation.torch import block_updates
 from tests.torch_helpers import models
-from tests.torch_helpers.models import fingerprint, fresh, mlp, plain_sgd
+from tests.torch_helpers.models import Counter, fingerprint, fresh, mlp, plain_sgd
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
 
@@ -55,14 +55,14 @@ def test_a_loss_may_refer_to_the_models_weights(listed):
 
 @pytest.mark.parametrize("name", models.BATCHED | BATCH_NORM)
 def test_ordinary_models_take_one_pass_a_step(name):
-    model, passes, teacher = fresh(MODELS[name]), [], torch.ones((), requires_grad=True)
+    model, passes, teacher = fresh(MODELS[name]), Counter(), torch.ones((), requires_grad=True)
 
     def loss(outputs, targets):
-        passes.append(1)
+        passes.add()
         return teacher * cross_entropy(outputs, targets)
 
     block_updates(model, loss=loss, **block(next(model.parameters()).dtype), steps=2)
-    assert len(passes) == 2
+    assert passes.total() == 2
 
 
 @pytest.mark.parametrize("name", ["plain", "counting", "renormed", "gru and weight norm"])

@@ -1,5 +1,6 @@
 """Models that are awkward to batch or to copy. Each maps 6 features to at least 3 classes."""
 
+import itertools
 import threading
 import warnings
 from types import SimpleNamespace
@@ -38,6 +39,17 @@ class Custom(nn.Linear):
 
 class Tally:
     calls = 0
+
+
+class Counter:
+    """Counts out of a snapshot's reach."""
+
+    def __init__(self):
+        self._count = itertools.count()
+        self.add = self._count.__next__
+
+    def total(self):
+        return int(repr(self._count)[6:-1])
 
 
 class ClippedGradient(torch.autograd.Function):

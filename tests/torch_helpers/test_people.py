@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn.functional import cross_entropy
 
+from shuffle_fl._torch.ids import records_by_person
 from shuffle_fl._torch.people import torch_updates
-from shuffle_fl._torch.records import records_by_person
-from tests.torch_helpers.models import MODELS, Custom, fingerprint, fresh, mlp, plain_sgd
+from tests.torch_helpers.models import MODELS, Counter, Custom, fingerprint, fresh, mlp, plain_sgd
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
 
@@ -67,10 +67,10 @@ def test_any_slice_in_any_order(ids):
 
 
 def test_losses_reuse_the_last_pass_until_the_model_changes():
-    model, passes = fresh(mlp), []
+    model, passes = fresh(mlp), Counter()
 
     def loss(outputs, targets):
-        passes.append(1)
+        passes.add()
         return cross_entropy(outputs, targets)
 
     x, y = records()
@@ -80,7 +80,7 @@ def test_losses_reuse_the_last_pass_until_the_model_changes():
     for expected_passes in (1, 2):
         expected = cross_entropy(model(x), y, reduction="none").detach()
         np.testing.assert_allclose(updates.losses(EVERYONE), expected, atol=1e-6)
-        assert len(passes) == expected_passes
+        assert passes.total() == expected_passes
         model.load_state_dict(mlp().state_dict())
 
 
@@ -187,7 +187,7 @@ def test_only_the_records_of_the_slice_are_read():
         np.array(["b", "a", "b"]),
         np.array([[1, 2], [1, 1], [1, 2]]),
         iter([10, 9, 10.0]),
-        ["1", 1, "1"],
+        ["a", 1, "a"],
         [float("nan"), 5, None],
         np.array([np.nan, 5, np.nan]),
         [("a", float("nan")), ("a", 1), ("a", float("nan"))],
@@ -200,7 +200,10 @@ def test_ids_of_any_kind(ids):
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.lists(st.none() | st.integers(0, 9) | st.text("ab", max_size=2), min_size=1), st.data())
+@given(
+    st.lists(st.none() | st.integers(0, 9) | st.text("ab", min_size=1, max_size=2), min_size=1),
+    st.data(),
+)
 def test_replacing_a_persons_records_moves_nobody(ids, data):
     def order(ids):
         return [ids[rows[0]] for rows in records_by_person(ids, len(ids))]
@@ -226,11 +229,12 @@ def test_batch_statistics_are_refused(layer, remedy):
     ("changes", "cause"),
     [
         ({"targets": torch.zeros(3)}, "not 8 and 3"),
-        ({"inputs": {"x": 1}}, "inputs must be a tensor"),
+        ({"inputs": {"x": 1}}, r"inputs\[.x.\] must be a tensor"),
         ({"targets": torch.tensor(1)}, "targets must be a tensor"),
         ({"ids": [1, 2]}, "each of the 8 records"),
         ({"ids": "patients"}, "not be a str"),
-        ({"ids": [{}] * 8}, "hashable"),
+        ({"targets": None}, "targets= is missing"),
+        ({"dataset": []}, "batch_loss= is missing and loss= is given too"),
         ({"steps": 0}, "steps"),
     ],
 )

@@ -1,0 +1,66 @@
+"""Call an app's function of some people so that one person's failure touches nobody else."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._util.arrays import Floats
+from .failures import log_failure
+from .generators import generators_of
+from .streams import People, Reply
+
+ForPeople = Callable[[Any], Mapping[str, ArrayLike]]
+"""A function of a slice of the people, or of a sorted array of their numbers."""
+
+
+class Isolating:
+    """Halves a call that fails until the person is found, in at most 2n - 1 calls. Giving up on
+    the others would let one person's record change their reports.
+
+    Halving gives them another try, which is harmless only if nothing is left to chance. So a call
+    that draws is thrown away, however it went, and from then on each person gets one call.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: ForPeople,
+        flatten: Callable[[Mapping[str, ArrayLike], int], Floats],
+        width: int,
+        reply: Reply,
+    ) -> None:
+        self._name, self._function, self._flatten, self._width = name, function, flatten, width
+        self._reply, self._generators = reply, generators_of(function)
+        self._draws = self._logged = False
+
+    def __call__(self, people: People) -> Floats:
+        if len(people) == 1:
+            return self._one(people)
+        if not self._draws:
+            states, hidden = self._generators.states(), self._reply.hidden_draws
+            try:
+                rows = self._rows(people)
+            except BaseException:
+                rows = None
+            self._draws = self._generators.have_left(states) or self._reply.hidden_draws > hidden
+            if rows is not None and not self._draws:
+                return rows
+        middle = len(people) // 2
+        return np.concatenate([self(people[:middle]), self(people[middle:])])
+
+    def _one(self, person: People) -> Floats:
+        self._generators.reseed()  # the last call may have seeded them
+        try:
+            return self._rows(person)
+        except BaseException as error:
+            if not self._logged:
+                log_failure(f"{self._name} first failed for person {person[0]}", error)
+            self._logged = True
+            return np.full((1, self._width), np.nan, np.float32)
+
+    def _rows(self, people: People) -> Floats:
+        # A copy, since the function may write to its argument.
+        part = slice(people.start, people.stop) if isinstance(people, range) else people.copy()
+        return self._flatten(self._function(part), len(people))

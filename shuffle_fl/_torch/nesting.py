@@ -1,0 +1,75 @@
+"""Take the tensors out of a batch of tuples, lists and dicts, and put others in their place."""
+
+from collections import OrderedDict, UserDict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from torch import Tensor, strided
+
+_TENSOR, _OTHER = "tensor", "other"
+
+
+@dataclass(slots=True)
+class Batch:
+    """What the loss gets."""
+
+    nesting: Hashable
+    """The containers, with none of the values."""
+    tensors: list[Tensor]
+    others: Sequence[object] | None = None
+    """Text and other objects. None stands for ones that must not be looked at."""
+
+    @classmethod
+    def of(cls, nested: object) -> "Batch":
+        tensors: list[Tensor] = []
+        others: list[object] = []
+        return cls(_take(nested, tensors, others), tensors, others)
+
+    def holding(self, tensors: Sequence[Tensor]) -> "Batch":
+        return Batch(self.nesting, list(tensors), self.others)
+
+    def copy(self) -> Any:
+        """Nested again. Layers may work in place, and the caller's data must stay as it is."""
+        others = iter(_Hidden, None) if self.others is None else iter(self.others)
+        return _put(self.nesting, (tensor.clone() for tensor in self.tensors), others)
+
+
+class _Hidden:
+    """Raises when it is used, so that a loss which reads text is never batched."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError("only tensors can be batched")
+
+    __bool__ = __hash__ = __repr__ = _refuse
+
+    def __eq__(self, other: object) -> bool:
+        return False if other is None else self._refuse()
+
+
+def _take(item: Any, tensors: list[Tensor], others: list[object]) -> Hashable:
+    kind: Any = type(item)
+    if isinstance(item, Tensor) and item.layout == strided and not item.is_nested:
+        tensors.append(item.detach() if item.requires_grad else item)
+        return _TENSOR
+    if kind in (list, tuple) or (isinstance(item, tuple) and hasattr(kind, "_make")):
+        return kind, None, tuple([_take(each, tensors, others) for each in item])
+    if kind in (dict, OrderedDict) or isinstance(item, UserDict):
+        keys: Any = tuple((type(key), key) for key in item)  # 1 equals True
+        return kind, keys, tuple([_take(each, tensors, others) for each in item.values()])
+    if item is None:
+        return None
+    others.append(item)
+    return _OTHER
+
+
+def _put(nesting: Any, tensors: Iterator[Tensor], others: Iterator[object]) -> Any:
+    if nesting is None:
+        return None
+    if nesting in (_TENSOR, _OTHER):
+        return next(tensors if nesting == _TENSOR else others)
+    kind, keys, inner = nesting
+    items = [_put(each, tensors, others) for each in inner]
+    if keys is not None:
+        return kind({key: item for (_, key), item in zip(keys, items, strict=True)})
+    return kind._make(items) if hasattr(kind, "_make") else kind(items)

@@ -1,0 +1,101 @@
+"""Place people in batches so that nobody's row depends on who else is there.
+
+The rule: a row is a function of its person's records, of public numbers, and of coins that are
+that person's alone. Kernels round by the size of a batch and by the place in it, and a server can
+send weights that blow the rounding up. So:
+
+1. A batch always has the number of slots that its `Way` fixes. The way follows from the model and
+   from the shape of one person's records, and is found on fillers.
+2. Each person draws a slot, uniformly and independently. A slot with nobody in it holds a filler.
+3. A batch that fails is redone in halves, with the same slots and the same coins. Fresh ones would
+   be a second try, which only the neighbours of a failing person would get.
+4. A person who fails with only fillers around them is trained alone, and only then fails.
+
+Which batch a person joins, and when it runs, then changes nothing. It is chosen for speed.
+"""
+
+import secrets
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+MOST_WAYS = 256
+_WAITING_BYTES = 2**26
+Result = TypeVar("Result", covariant=True)
+
+
+class Way(Protocol[Result]):
+    """How the people of one shape are trained."""
+
+    @property
+    def slots(self) -> int:
+        """0 if they cannot be batched."""
+
+    def coins(self) -> Any:
+        """Fresh coins for every slot of one batch."""
+
+    def together(self, seated: "dict[int, Person]", coins: Any) -> Result:
+        """Train a full batch, with fillers in the other slots. It raises if any slot does."""
+
+    def alone(self, person: "Person") -> Result:
+        """Train one person, with fresh coins. A failure is a result too."""
+
+
+@dataclass(frozen=True, slots=True)
+class Person:
+    number: int
+    records: Any
+    size: int
+    """Of the records, in bytes."""
+
+
+def train(people: Iterable[tuple[Person, Way[Result]]], patience: int) -> Iterator[Result]:
+    """Nobody waits for their batch while more than `patience` others arrive."""
+    lines: dict[Way[Result], list[deque[Person]]] = {}
+    waiting: dict[int, tuple[int, Way[Result]]] = {}  # by number, in the order of arrival
+    held = 0
+
+    def run_next_batch(way: Way[Result]) -> Iterator[Result]:
+        nonlocal held
+        seated = {slot: line.popleft() for slot, line in enumerate(lines[way]) if line}
+        for person in seated.values():
+            del waiting[person.number]
+            held -= person.size
+        if not any(lines[way]):
+            del lines[way]
+        return _settle(way, seated, way.coins())
+
+    for arrival, (person, way) in enumerate(people):
+        if way.slots:
+            if way not in lines:
+                lines[way] = [deque() for _ in range(way.slots)]
+            lines[way][secrets.randbelow(way.slots)].append(person)
+            waiting[person.number], held = (arrival, way), held + person.size
+            if all(lines[way]):
+                yield from run_next_batch(way)
+        else:
+            yield way.alone(person)
+        while waiting:
+            since, oldest = next(iter(waiting.values()))
+            if arrival - since < patience and held <= _WAITING_BYTES and len(lines) <= MOST_WAYS:
+                break
+            yield from run_next_batch(oldest)
+    while lines:
+        yield from run_next_batch(next(iter(lines)))
+
+
+def _settle(way: Way[Result], seated: dict[int, Person], coins: Any) -> Iterator[Result]:
+    try:
+        result = way.together(seated, coins)
+    except Exception:
+        pass
+    else:
+        yield result
+        return
+    slots = list(seated)
+    if len(slots) == 1:
+        yield way.alone(seated[slots[0]])
+        return
+    for half in (slots[: len(slots) // 2], slots[len(slots) // 2 :]):
+        yield from _settle(way, {slot: seated[slot] for slot in half}, coins)

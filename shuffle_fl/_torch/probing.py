@@ -1,0 +1,127 @@
+"""Find out on fillers, and so whatever the records hold, how people of one shape can be trained."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import combinations, islice, product
+from random import Random
+from types import FrameType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._client.generators import Generators
+from .batched import Inexact, together
+from .nesting import Batch
+from .recording import Recorder, Recording
+from .sgd import Training
+from .snapshot import Snapshot
+
+# Few slots waste little on fillers, and keep a batch in the processor's cache.
+_MOST_SLOTS = 32
+_CHANGED_NUMBERS, _RECORD_NUMBERS, _ALL_NUMBERS = 2**19, 2**16, 2**24
+_MOST_DTYPE_TRIALS = 32
+
+
+class Form(NamedTuple):
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+    def zeros(self, *lead: int) -> Tensor:
+        return torch.zeros((*lead, *self.shape), dtype=self.dtype, device=self.device)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    slots: int
+    keys: list[str]
+    run: Recording
+    """From the stacked records to the changes of `keys`, and then the losses."""
+
+
+def readings(forms: Sequence[Form], floats: torch.dtype) -> Iterator[list[Form]]:
+    """The forms as given, and then with other dtypes.
+
+    One NaN turns a column of labels into floats, so the model, not the column, must have the say.
+    """
+
+    def changed() -> Iterator[list[Form]]:
+        for count in range(len(forms) + 1):
+            for places in combinations(reversed(range(len(forms))), count):
+                others = [
+                    [d for d in (torch.int64, floats) if d != forms[at].dtype] for at in places
+                ]
+                for dtypes in product(*others):
+                    new = dict(zip(places, dtypes, strict=True))
+                    yield [
+                        form._replace(dtype=new.get(at, form.dtype))
+                        for at, form in enumerate(forms)
+                    ]
+
+    return islice(changed(), _MOST_DTYPE_TRIALS)
+
+
+def record(
+    training: Training, saved: Snapshot, shared: Generators, nesting: Any, forms: Sequence[Form]
+) -> Recorded | None:
+    """Return None if such people go one by one, as when the model draws from one of `shared`."""
+    changed = sum(p.numel() for p in training.model.parameters() if p.requires_grad)
+    size = sum(form.shape.numel() for form in forms)
+    most = min(_CHANGED_NUMBERS // max(changed, 1), _RECORD_NUMBERS // max(size, 1), _MOST_SLOTS)
+    slots = 1 << max(most, 1).bit_length() - 1
+    while slots and forms:
+        trial = _Trial(Batch(nesting, [form.zeros(slots) for form in forms]))
+        before = shared.states()
+        results = together(trial.watching(training), saved, trial.fillers, trial.new_recorder)
+        if trial.drew or shared.have_left(before):
+            return None
+        if results is not None:
+            changes, losses = results
+            with suppress(Inexact):
+                return Recorded(
+                    slots, [*changes], trial.recorder.finish([*changes.values(), losses])
+                )
+        if not trial.is_too_large:
+            return None
+        slots //= 4 if slots > 2 else 2
+    return None
+
+
+class _Trial:
+    recorder: Recorder
+
+    def __init__(self, fillers: Batch) -> None:
+        self.fillers, self.drew = fillers, False
+
+    @property
+    def is_too_large(self) -> bool:
+        return hasattr(self, "recorder") and self.recorder.is_too_large
+
+    def new_recorder(self) -> Recorder:
+        self.recorder = Recorder(self.fillers.tensors, _ALL_NUMBERS)
+        return self.recorder
+
+    def watching(self, training: Training) -> Training:
+        """The same, but noting draws that leave no state to compare, such as the system's."""
+
+        @contextmanager
+        def around_loss() -> Iterator[None]:
+            profiler: Any = sys.getprofile()
+            with training.around_loss():
+                sys.setprofile(self._note)
+                try:
+                    yield
+                finally:
+                    sys.setprofile(profiler if callable(profiler) else None)
+                    if hasattr(profiler, "enable"):  # cProfile
+                        profiler.enable()
+
+        return replace(training, around_loss=around_loss)
+
+    def _note(self, _: FrameType, event: str, called: Any) -> None:
+        if event == "c_call" and (called is os.urandom or isinstance(called.__self__, Random)):
+            self.drew = True
