@@ -60,7 +60,7 @@ class ShuffleMod:
         The same for the local epsilon, which binds a dishonest server too.
     ledger : path, optional
         A file, one for each client, that keeps the totals across runs. Without it they are in
-        ``context.state``, and start afresh with each run and each restart of the node.
+        ``context.state``, and start afresh with each series of runs and each restart of the node.
     shuffler_key : str or path, optional
         A separate shuffler's public key, or its file. Reports are then always sealed to it, and the
         shuffled epsilon holds against the server too. It needs `max_epsilon`, `max_delta` and an
