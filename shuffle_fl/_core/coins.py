@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 
 from .._util import checks as check
 from .._util.arrays import Floats, Ints
+from . import poisson
 
 
 class Coins(Protocol):
@@ -25,6 +27,9 @@ class Coins(Protocol):
 
     def scatter(self, number: int, bins: int) -> Ints:
         """The counts of `number` uniform draws from `bins` bins."""
+
+    def poisson(self, means: Floats) -> Ints:
+        """One Poisson draw for each mean."""
 
 
 class SystemCoins:
@@ -64,6 +69,13 @@ class SystemCoins:
             if (rest := number - int(counts.sum())) >= 0:
                 return counts + np.bincount(self.below(bins, rest), minlength=bins)
 
+    def poisson(self, means: Floats) -> Ints:
+        """From a cipher with a fresh key of the system's, which is several times faster."""
+        stream = Cipher(algorithms.ChaCha20(os.urandom(32), bytes(16)), None).encryptor()
+        return poisson.draw(
+            means, lambda size: np.frombuffer(stream.update(bytes(8 * size)), "<i8")
+        )
+
 
 class SeededCoins:
     """Repeatable draws for simulations. Whoever knows the seed can undo the noise."""
@@ -82,6 +94,10 @@ class SeededCoins:
 
     def scatter(self, number: int, bins: int) -> Ints:
         return self._generator.multinomial(number, np.full(bins, 1 / bins))
+
+    def poisson(self, means: Floats) -> Ints:
+        raw = self._generator.bit_generator.random_raw
+        return poisson.draw(means, lambda size: raw(size).view(np.int64))
 
 
 def coins_for(seed: int | None, stream: Sequence[int] = ()) -> Coins:

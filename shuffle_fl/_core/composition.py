@@ -12,8 +12,8 @@ from .pair import Losses
 _MAX_GRID_POINTS = 2**17
 _CONVOLUTION_TAIL = 1e-15
 # Raising a spectrum to the power r multiplies its rounding error, about 1e-16, by r.
-_ROUNDING_PER_REPORT = 4e-15
-_ROUNDING_OF_TRANSFORM = 1e-13
+ROUNDING_PER_REPORT = 4e-15
+ROUNDING_OF_TRANSFORM = 1e-13
 
 
 def composed_epsilon(losses: Losses, *, times: int, delta: float) -> float:
@@ -31,7 +31,7 @@ def composed_epsilon(losses: Losses, *, times: int, delta: float) -> float:
     tilted, log_moment = _tilt(grid, masses, tilt)
     start, composed = _convolve(tilted, times)
     lowest = round(grid[0] / step) * times + start
-    slack = _CONVOLUTION_TAIL + _ROUNDING_OF_TRANSFORM + _ROUNDING_PER_REPORT * times
+    slack = _CONVOLUTION_TAIL + ROUNDING_OF_TRANSFORM + ROUNDING_PER_REPORT * times
     solved = _solve(
         (lowest + np.arange(len(composed), dtype=np.int64)) * step,
         np.maximum(composed, 0),

@@ -13,7 +13,8 @@ _FOLD_AT_LEAST = 2**16
 class Reports:
     """The reports of `clients` clients. A report is the cell `coordinate * (k + 1) + level`.
 
-    `values` holds a count for every cell if `counted`, and otherwise the cells themselves.
+    `values` holds a count for every cell if `counted`, and otherwise the cells themselves. Under
+    t="many" it holds, for every coordinate, the positive reports less the negative ones.
     """
 
     clients: int

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 from flwr.app import ConfigRecord, RecordDict
 
-from .._protocol.plan import Plan, parse_plan
+from .._protocol.parsing import parse_plan
+from .._protocol.plan import Plan
 from .._util import checks as check
 from . import older_api
 from .names import CLIPPING_NORM, MODEL, PEOPLE, PLAN, READS_ARRAYS, RECORD, ROUND, SERVER_KEY

@@ -1,22 +1,17 @@
 """From shuffled reports to the mean update and the means of the side coordinates."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._core import profile
 from .._core.shuffle import Reports
 from .._util.arrays import Floats
-from . import fourier, rounding
+from . import fourier, many, rounding
+from .many_plan import ManyPlan
 from .plan import Plan
 from .quantizers import quantizer_of
-from .side import Ranges
-
-
-class Estimate(NamedTuple):
-    mean: float
-    stderr: float
+from .side import Estimate, Ranges
 
 
 def decode(
@@ -24,8 +19,11 @@ def decode(
 ) -> Floats:
     """Return the estimate of the mean flat update."""
     geometry = plan.geometry.with_norm(clipping_norm)
-    main, _ = _split(reports, plan, server_round)
-    vector = quantizer_of(plan).estimate(main, plan, geometry, server_round)
+    if isinstance(plan, ManyPlan):
+        vector = many.estimate(reports, plan, geometry)
+    else:
+        main, _ = _split(reports, plan, server_round)
+        vector = quantizer_of(plan).estimate(main, plan, geometry, server_round)
     if geometry.bands is not None:
         vector = fourier.restore(vector, geometry.bands)
     vector += geometry.center
@@ -34,11 +32,16 @@ def decode(
 
 def predicted_mse(plan: Plan, clients: int, *, clipping_norm: float | None = None) -> float:
     """Bound the expected squared l2 error of `decode`, clipping and truncation aside."""
-    return quantizer_of(plan).predicted_mse(plan, plan.geometry.with_norm(clipping_norm), clients)
+    geometry = plan.geometry.with_norm(clipping_norm)
+    if isinstance(plan, ManyPlan):
+        return many.predicted_mse(plan, geometry, clients)
+    return quantizer_of(plan).predicted_mse(plan, geometry, clients)
 
 
 def decode_side(reports: Reports, plan: Plan, server_round: int) -> dict[str, Estimate]:
     """Unbiased, and so not clamped to their ranges."""
+    if isinstance(plan, ManyPlan):
+        return many.side_estimates(reports, plan, server_round)
     columns, expected, scale = _side_terms(plan, server_round, reports.clients)
     if not columns:
         return {}
@@ -65,6 +68,8 @@ def decode_side(reports: Reports, plan: Plan, server_round: int) -> dict[str, Es
 
 def predicted_side_errors(plan: Plan, server_round: int, clients: int) -> dict[str, float]:
     """Each side coordinate's standard error, for the worst data."""
+    if isinstance(plan, ManyPlan):
+        return many.predicted_side_errors(plan, server_round, clients)
     columns, expected, scale = _side_terms(plan, server_round, clients)
     if not columns:
         return {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util.arrays import Floats
+from .._util.arrays import Floats, squared_lengths
 from .fourier import truncate
 from .geometry import Geometry
 
@@ -16,7 +16,7 @@ _TAME = (2.0**-40, 2.0**40)
 def norms(rows: Floats, norm: str) -> Floats:
     with np.errstate(over="ignore", invalid="ignore"):
         if norm == "l2":
-            sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+            sizes = np.sqrt(squared_lengths(rows))
         else:
             sizes = np.abs(rows).sum(axis=1) if norm == "l1" else np.abs(rows).max(axis=1)
     return np.asarray(sizes, dtype=np.float64)
@@ -67,15 +67,22 @@ def is_box(geometry: Geometry) -> bool:
     return geometry.norm == "linf" and not geometry.normalize and geometry.bands is None
 
 
-def bound(rows: Floats, geometry: Geometry, *, find_clipped: bool = False) -> Bounded:
-    """Truncate and bound. A row that is not finite is `broken`, and has the factor 0."""
+def bound(
+    rows: Floats, geometry: Geometry, *, find_clipped: bool = False, apart: bool = False
+) -> Bounded:
+    """Truncate and bound. A row that is not finite is `broken`, and has the factor 0.
+
+    A transform of many rows may round each by its place, and a server can arrange that rounding is
+    all that truncation keeps. Where places depend on who is there, rows must go `apart`.
+    """
     if is_box(geometry) and not find_clipped:
         finite = finite_rows(rows)
         return Bounded(rows, finite.astype(float), ~finite, geometry.center)
     rows, magnitudes, whole_lengths = tame(rows - geometry.center if geometry.center else rows)
     lengths = whole_lengths if geometry.bands is None else None
     if geometry.bands is not None:
-        rows = truncate(rows, geometry.bands)
+        parts = rows[:, np.newaxis] if apart else [rows]
+        rows = np.concatenate([truncate(part, geometry.bands) for part in parts])
     sizes = lengths if geometry.norm == "l2" and lengths is not None else norms(rows, geometry.norm)
     if geometry.norm == "linf" and not geometry.normalize:
         factors = magnitudes  # the randomizer clamps each coordinate to the box

@@ -8,18 +8,16 @@ import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
-from .._core.cohort import cohort_of_sites
+from .._core.cohort import cohort_against_two, cohort_of_sites
 from .._util import checks as check
-from .geometry import MAX_PARAMETERS, Geometry
-from .layout import Layout
+from .geometry import Geometry
 from .rotation import padded_length
 from .side import Side
 
-VERSION = 2
+VERSION = 3
 MAX_PLAN_BYTES = 4 * 2**20
-MAX_DIMENSIONS = 64  # as in numpy
 MAX_ROTATIONS = 4096
 PEAK_WIDTH = 256
 """A shorter update is padded to this for the peak quantizer, which is biased in few dimensions."""
@@ -73,6 +71,11 @@ class Plan:
     side: Side | None = None
     max_rounds_per_client: int | None = None
 
+    # Not fields here: only a `ManyPlan` can set them.
+    neighbours = "replace"
+    sample_rate = 1.0
+    among_sites = False
+
     def __post_init__(self) -> None:
         for name in ("id", "rotation_seed"):
             if not _TOKEN.fullmatch(getattr(self, name)):
@@ -82,18 +85,26 @@ class Plan:
         counts += dataclasses.astuple(self.peak) if self.peak else ()
         if any(type(count) is not int for count in counts):
             raise ValueError("k, t, m, rounds, min_cohort and the other counts must be integers")
-        check.whole("k", self.k, most=check.MAX_K)
-        check.whole("t", self.t)
         check.whole("rounds", self.rounds, most=check.MAX_REPORTS)
         check.optional_whole("max_rounds_per_client", self.max_rounds_per_client)
-        check.whole("t x rounds", self.reports(), most=check.MAX_REPORTS)
         check.whole("min_cohort", self.min_cohort, most=check.MAX_CLIENTS)
         check.delta("delta", self.delta)
         check.flag("sealed", self.sealed)
         check.flag("sites", self.sites)
+        self._check_reports()
+        self._check_hiding()
+
+    def _check_reports(self) -> None:
+        check.whole("k", self.k, most=check.MAX_K)
+        check.whole("t", self.t)
+        if self.side and bool(self.side.evaluate_t) != bool(self.evaluations):
+            raise ValueError("evaluate_metrics, evaluations and evaluate_t go together")
+        check.whole("t x rounds", self.reports(), most=check.MAX_REPORTS)
         if check.probability("gamma", self.gamma) == 1:
             raise ValueError("gamma must be below 1")
         self._check_quantizer()
+
+    def _check_hiding(self) -> None:
         if self.blind not in ((None, "nested", "masked") if self.sealed else (None,)):
             raise ValueError("blind must be nested or masked, and needs a shuffler")
         if self.word not in ((1, 2, 4, 8) if self.blind == "masked" else (0,)):
@@ -138,6 +149,10 @@ class Plan:
         return self.side is not None and self.side.clipping_quantile is not None
 
     @property
+    def hides_from_server(self) -> bool:
+        return self.sealed or self.among_sites
+
+    @property
     def update_share(self) -> float:
         """The share of a training round's reports that the update gets."""
         return 1 - self.side.share if self.side else 1.0
@@ -173,11 +188,15 @@ class Plan:
         """The oldest that can hold this plan, so that older nodes and shufflers read it too."""
         return 2 if self._newer_fields else 1
 
+    @property
+    def _unwritten(self) -> Collection[str]:
+        return {*_SINCE_VERSION_2} - {*self._newer_fields}
+
     @cached_property
     def text(self) -> str:
         """The plan as canonical JSON."""
         fields = {"version": self.version, **dataclasses.asdict(self)}
-        for name in {*_SINCE_VERSION_2} - {*self._newer_fields}:
+        for name in self._unwritten:
             del fields[name]
         return json.dumps(fields, sort_keys=True, separators=(",", ":"))
 
@@ -194,10 +213,13 @@ class Plan:
 
     def reports(self, *, rounds: int | None = None, evaluations: int | None = None) -> int:
         """The most that one client sends in so many rounds of each phase, by default all."""
-        rounds = self.rounds if rounds is None else rounds
         evaluations = self.evaluations if evaluations is None else evaluations
-        training = self.t * min(rounds, self.max_rounds_per_client or rounds)
+        training = self.t * self._own_rounds(rounds)
         return training + (self.side.evaluate_t * evaluations if self.side else 0)
+
+    def _own_rounds(self, rounds: int | None = None) -> int:
+        rounds = self.rounds if rounds is None else rounds
+        return min(rounds, self.max_rounds_per_client or rounds)
 
     def epsilon(
         self, *, rounds: int | None = None, evaluations: int | None = None, among: int | None = None
@@ -218,42 +240,6 @@ class Plan:
             spread=self.spread,
         )
 
-
-def parse_plan(text: object) -> Plan:
-    """Read a plan that may come from anyone. Raises ValueError if anything is amiss."""
-    if not isinstance(text, str) or len(text) > MAX_PLAN_BYTES:
-        raise ValueError(f"a plan must be text of at most {MAX_PLAN_BYTES:,} bytes")
-    try:
-        fields: dict[str, Any] = json.loads(text)
-        version = fields.pop("version")
-        if version not in (1, VERSION):
-            raise ValueError(
-                f"the plan has version {version!r:.20}; this release reads 1 and {VERSION}"
-            )
-        geometry = fields.pop("geometry")
-        fields["geometry"] = Geometry(layout=_layout(geometry.pop("layout")), **geometry)
-        if "peak" in fields:
-            fields["peak"] = Peak(**fields["peak"])
-        if "side" in fields:
-            side = fields["side"]
-            for name in ("metrics", "evaluate_metrics"):
-                side[name] = tuple(map(tuple, side[name]))
-            fields["side"] = Side(**side)
-        plan = Plan(**fields)
-    except (AttributeError, KeyError, TypeError, RecursionError, json.JSONDecodeError) as error:
-        raise ValueError(f"the plan is malformed ({type(error).__name__})") from error
-    if plan.version != version:
-        raise ValueError(f"the plan has version {version}, but the fields of {plan.version}")
-    return plan
-
-
-def _layout(arrays: Any) -> Layout:
-    if any(len(shape) > MAX_DIMENSIONS for _, shape in arrays):
-        raise ValueError(f"a shape may have at most {MAX_DIMENSIONS} dimensions")
-    layout = tuple(
-        (key, tuple(check.whole("a shape", size, least=0, most=MAX_PARAMETERS) for size in shape))
-        for key, shape in arrays
-    )
-    if len({key for key, _ in layout if isinstance(key, str)}) != len(layout):
-        raise ValueError("the plan's keys must be distinct strings")
-    return layout
+    def epsilon_against_two(self, sizes: Collection[int]) -> float:
+        """When the two largest of these three or more sites pool their coins."""
+        return self.epsilon(among=cohort_against_two(self.min_cohort, sizes))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,11 @@ Ranges = tuple[tuple[str, float, float], ...]
 """Each metric's name, and the low and high ends of its range."""
 
 
+class Estimate(NamedTuple):
+    mean: float
+    stderr: float
+
+
 def next_clipping_norm(norm: float, *, clipped: float, stderr: float, quantile: float) -> float:
     """Move the norm geometrically toward the `quantile` of the updates' norms, after Andrew,
     Thakkar, McMahan and Ramaswamy (2021). A noisy estimate of the `clipped` share moves it less."""
@@ -28,7 +34,7 @@ def next_clipping_norm(norm: float, *, clipped: float, stderr: float, quantile: 
 @dataclass(frozen=True, kw_only=True)
 class Side:
     share: float
-    """Of a training round's reports."""
+    """Of a training round's reports, or under t="many" of a client's squared norm."""
     metrics: Ranges = ()
     clipping_quantile: float | None = None
     """Set if the clipping norm adapts."""
@@ -47,8 +53,8 @@ class Side:
         counts = (self.evaluations, self.evaluate_t)
         if any(type(count) is not int or count < 0 for count in counts):
             raise ValueError("evaluations and evaluate_t must be whole numbers")
-        if len({bool(self.evaluate_metrics), *map(bool, counts)}) > 1:
-            raise ValueError("evaluate_metrics, evaluations and evaluate_t go together")
+        if bool(self.evaluate_metrics) != bool(self.evaluations):
+            raise ValueError("evaluate_metrics and evaluations go together")
 
     def named(self, *, evaluates: bool) -> Ranges:
         """The app's metrics in a round of this phase."""

@@ -13,22 +13,18 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 
 from .._core.shuffle import Reports, Shuffle
+from .._protocol import words
+from .._protocol.many_plan import ManyPlan
 from .._protocol.plan import Plan
 from .._protocol.wire import Unpacker, pack, upload_bytes
 from .._util import checks as check
 from .._util.arrays import Ints
+from .masks import SEED_BYTES, add_mask
 
 SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_128_GCM)
 SEAL_BYTES = 32 + 16  # the sender's one-time key, and the authentication tag
-_SEED_BYTES = 32
-_ZEROS = bytes(2**18)  # a mask is made in steps that stay in the processor's cache
-
-
-class WrongTotal(ValueError):
-    """Unmasked counts that do not add up to the reports that were due."""
 
 
 @dataclass(frozen=True)
@@ -174,19 +170,16 @@ class Nested(Mode):
 
 
 class Masked(Mode):
-    """The server gets counts plus a mask, and the shuffler only the mask's seed.
-
-    Every sum wraps round at the word, as numpy's unsigned arrays do. Carries would leak.
-    """
+    """The server gets counts plus a mask, and the shuffler only the mask's seed."""
 
     def __init__(self, plan: Plan, server_round: int) -> None:
         super().__init__(plan, server_round)
-        self._word = np.dtype(f"<u{plan.word}")
-        self.kept_bytes = self._cells * self._word.itemsize
+        self._length = self._cells + isinstance(plan, ManyPlan)  # which adds a word of zero
+        self.kept_bytes = self._length * plan.word
         self._masks: Ints | None = None
 
     def content_bytes(self, people: int) -> int:
-        return _SEED_BYTES
+        return SEED_BYTES
 
     def merged_bytes(self, people: int) -> int:
         return self.kept_bytes
@@ -195,39 +188,41 @@ class Masked(Mode):
         return self._cells
 
     def hide(self, reports: Reports, server_key: bytes | None) -> tuple[bytes, bytes]:
-        masked, seed = reports.counts(self._cells).astype(self._word), token_bytes(_SEED_BYTES)
-        self._add_mask(masked, seed)
-        return masked.tobytes(), seed
+        plan, seed = self._plan, token_bytes(SEED_BYTES)
+        if isinstance(plan, ManyPlan):
+            masked = words.to_mask(reports, plan)
+        else:
+            masked = reports.counts(self._cells).astype(words.carrier(plan.word))
+        add_mask(masked, seed)
+        return words.to_bytes(masked, plan.word), seed
 
     def merge(self, content: bytes, people: int) -> None:
         if self._masks is None:
-            self._masks = np.zeros(self._cells, self._word)
-        self._add_mask(self._masks, content)
+            self._masks = np.zeros(self._length, words.carrier(self._plan.word))
+        add_mask(self._masks, content)
 
     def merged(self) -> bytes:
-        return bytes(self.kept_bytes) if self._masks is None else self._masks.tobytes()
+        if self._masks is None:
+            return bytes(self.kept_bytes)
+        return words.to_bytes(self._masks, self._plan.word)
 
     def reveal(
         self, merged: bytes, people: int, replies: Iterable[bytes], key: X25519PrivateKey | None
     ) -> Revealed:
+        plan = self._plan
         if len(merged) != self.kept_bytes:
             raise ValueError("its mask has the wrong length")
-        counts = np.negative(np.frombuffer(merged, self._word))
+        counts = np.negative(words.from_bytes(merged, plan.word, self._length))
         for reply in replies:
-            counts += np.frombuffer(reply, self._word, self._cells)
+            counts += words.from_bytes(reply, plan.word, self._length)
+        if isinstance(plan, ManyPlan):
+            return Revealed(words.unmasked(counts, plan, self._round, people))
         due = people * self._t
         # Python's integers cannot wrap round, which 64-bit counts could be made to.
-        total = counts.sum(dtype=object if self._word.itemsize == 8 else np.uint64)
+        total = counts.sum(dtype=object if plan.word == 8 else np.uint64)
         if int(total) != due:
-            raise WrongTotal(f"the unmasked counts do not add up to the {due:,} reports due")
+            raise words.WrongTotal(f"the unmasked counts do not add up to the {due:,} reports due")
         return Revealed(Reports(people, counts.astype(np.int64), True))
-
-    def _add_mask(self, words: Ints, seed: bytes) -> None:
-        stream = Cipher(algorithms.ChaCha20(seed, bytes(16)), None).encryptor()
-        step = len(_ZEROS) // self._word.itemsize
-        for start in range(0, len(words), step):
-            piece = words[start : start + step]
-            piece += np.frombuffer(stream.update(memoryview(_ZEROS)[: piece.nbytes]), self._word)
 
 
 _MODES: dict[str | None, Callable[[Plan, int], Mode]] = {

@@ -17,7 +17,8 @@ from fastapi.responses import JSONResponse
 from starlette.requests import ClientDisconnect
 
 from .._core.cohort import cohort_of_sites
-from .._protocol.plan import VERSION, Plan, parse_plan
+from .._protocol.parsing import parse_plan
+from .._protocol.plan import VERSION, Plan
 from . import keys, wire
 from .batch import Batch
 from .home import open_home

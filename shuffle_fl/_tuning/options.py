@@ -9,12 +9,19 @@ from dataclasses import MISSING, dataclass, field, fields
 from functools import partial
 from typing import Any, Literal, Self
 
-from .._protocol.choices import DEFAULT_COORDINATE_CLIP, FOURIER_MODES, NORMS, QUANTIZERS
+from .._protocol.choices import (
+    DEFAULT_COORDINATE_CLIP,
+    FOURIER_MODES,
+    NEIGHBOURS,
+    NORMS,
+    QUANTIZERS,
+)
 from .._util import checks as check
 
 Rule = Callable[[str, Any], Any]
 Auto = Literal["auto"]
 _Ranges = tuple[tuple[str, float, float], ...]
+_ONLY_FOR_FIXED_T = ("k", "max_t", "spread", "quantizer", "coordinate_clip")
 
 
 def _option(rule: Callable[..., Any], default: Any = MISSING, **limits: Any) -> Any:
@@ -28,6 +35,14 @@ def _or_auto(rule: Callable[..., Any], kind: str = "a whole number") -> Callable
         return value if isinstance(value, str) else rule(name, value, **limits)
 
     return checked
+
+
+def _reports(name: str, value: object) -> int | str:
+    if not isinstance(value, str):
+        return check.whole(name, value, most=check.MAX_REPORTS)
+    if value not in ("many", "auto"):
+        raise ValueError(f'{name} must be a whole number or "auto", or "many", not {value!r}')
+    return value
 
 
 def _pairs(name: str, value: object) -> tuple[tuple[str, str], ...]:
@@ -46,6 +61,8 @@ class Options:
     delta: float = _option(check.delta)
     min_cohort: int | None = _option(check.whole, None, most=check.MAX_CLIENTS)
     max_rounds_per_client: int | None = _option(check.whole, None)
+    neighbours: str = _option(check.choice, "replace", options=NEIGHBOURS)
+    sample_rate: float | None = _option(check.rate, None)
 
     clipping_norm: float | Auto = _option(_or_auto(check.scale, "a number"))
     initial_clipping_norm: float = _option(check.scale, 1.0)
@@ -56,7 +73,7 @@ class Options:
     m: int | None = _option(check.whole, None)
     fourier: str = _option(check.choice, "flat", options=FOURIER_MODES)
 
-    t: int | Auto = _option(_or_auto(check.whole), 1, most=check.MAX_REPORTS)
+    t: int | Literal["auto", "many"] = _option(_reports, 1)
     max_t: int | None = _option(check.whole, None)
     k: int | Auto = _option(_or_auto(check.whole), "auto", most=check.MAX_K)
     quantizer: str = _option(check.choice, "auto", options=QUANTIZERS)
@@ -86,6 +103,9 @@ class Options:
 
     def __post_init__(self) -> None:
         """Refuse the combinations that are unsound or mean nothing."""
+        for name in _ONLY_FOR_FIXED_T if self.t == "many" else ():
+            if getattr(self, name) != DEFAULTS[name] and (name, self.spread) != ("spread", 1):
+                raise ValueError(f't="many" takes no {name}, since it rounds no coordinate')
         if isinstance(self.spread, int) and self.spread > 1:
             check.spread(self.spread, k=1 if self.k == "auto" else self.k)
             if self.quantizer == "peak":
@@ -94,10 +114,13 @@ class Options:
             raise ValueError(f'quantizer="peak" needs k="auto" or an even k, not {self.k}')
         if self.sites and self.block_size > 1:
             raise ValueError("sites=True takes no block_size: each site declares its own people")
+        if self.neighbours == "add-remove" and not (self.sites and self.t == "many"):
+            raise ValueError('neighbours="add-remove" needs sites=True and t="many"')
         for name, needed, present in [
             ("initial_clipping_norm", 'clipping_norm="auto"', self.clipping_norm == "auto"),
             ("clipping_quantile", 'clipping_norm="auto"', self.clipping_norm == "auto"),
             ("evaluate_every", "evaluate_metrics", self.evaluate_metrics),
+            ("sample_rate", 'neighbours="add-remove"', self.neighbours == "add-remove"),
         ]:
             if not present and getattr(self, name) != DEFAULTS[name]:
                 raise ValueError(f"{name} needs {needed}")
@@ -112,8 +135,12 @@ class Options:
         return self.initial_clipping_norm if self.clipping_norm == "auto" else self.clipping_norm
 
     @property
+    def has_training_side(self) -> bool:
+        return bool(self.metrics or self.clipping_norm == "auto")
+
+    @property
     def has_side(self) -> bool:
-        return bool(self.metrics or self.evaluate_metrics or self.clipping_norm == "auto")
+        return self.has_training_side or bool(self.evaluate_metrics)
 
 
 RULES: dict[str, Rule] = {each.name: each.metadata["rule"] for each in fields(Options)}

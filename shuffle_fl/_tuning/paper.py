@@ -51,6 +51,8 @@ def paper_plan(problem: Problem) -> tuple[Plan, float]:
     options, geometry = problem.options, problem.geometry
     if options.quantizer == "peak" or options.wanted_spread not in (1, "auto"):
         raise ValueError("the paper's accountant takes neither the peak quantizer nor spread")
+    if options.t == "many":
+        raise ValueError('accountant="paper" takes no t="many": its bound is for a fixed t')
     t = 1 if options.t == "auto" else options.t
     paper = calibrate_as_paper(
         clients=problem.clients,

@@ -19,7 +19,7 @@ _CLIENT_ROTATIONS = 32
 
 
 def best_peak(problem: Problem) -> Plan:
-    if problem.options.t != "auto":
+    if isinstance(problem.options.t, int):
         return _best_size(problem, problem.options.t)
     many = auto_t(problem, 1, roughly=True)
     plans = (_best_size(problem, t) for t in sorted({min(many, _CLIENT_ROTATIONS), many}))

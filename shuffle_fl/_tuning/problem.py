@@ -53,10 +53,11 @@ class Problem:
     """The plan's `min_cohort`."""
     rounds: int
     unbiased: bool = False
-    """Widen the geometry's `coordinate_clip` until its bias is small, as a mean needs."""
+    """For a mean: widen the geometry's `coordinate_clip` until its bias is small."""
     newest_version: int = VERSION
     sealed: bool = False
     blind: bool = False
+    among_sites: bool = False
     largest_node: int = 1
     everyone: int | None = None
     """The clients sampled in a round, if they are known."""
@@ -89,29 +90,33 @@ class Problem:
     def sigma(self) -> float:
         return noise_multiplier(epsilon=min(self.options.epsilon, 1e4), delta=self.options.delta)
 
+    @property
+    def room(self) -> int:
+        """The clients that a masked word must hold."""
+        growth = _ROOM_FOR_SITES if self.options.sites else _ROOM_TO_GROW
+        return max(self.everyone or 0, self.clients) * growth
+
+    @property
+    def plan_fields(self) -> dict[str, Any]:
+        """Those that every draft shares. It has no id or seed yet."""
+        return {
+            "id": _NO_TOKEN,
+            "rotation_seed": _NO_TOKEN,
+            "geometry": self.geometry,
+            "rounds": self.rounds,
+            "min_cohort": self.clients,
+            "delta": self.options.delta,
+            "sealed": self.sealed,
+            "sites": self.options.sites,
+            "max_rounds_per_client": self.own_rounds if self.own_rounds < self.rounds else None,
+        }
+
     def draft(self, *, t: int, k: int, gamma: float = 0.5, **quantizer: Any) -> Plan:
-        """A plan without an id or a seed. It is not private until it is `calibrated`."""
-        plan = Plan(
-            id=_NO_TOKEN,
-            rotation_seed=_NO_TOKEN,
-            geometry=self.geometry,
-            k=k,
-            t=t,
-            gamma=gamma,
-            rounds=self.rounds,
-            min_cohort=self.clients,
-            delta=self.options.delta,
-            sealed=self.sealed,
-            sites=self.options.sites,
-            side=self._side(t),
-            max_rounds_per_client=self.own_rounds if self.own_rounds < self.rounds else None,
-            **quantizer,
-        )
+        """A plan that is not private until it is `calibrated`."""
+        plan = Plan(**self.plan_fields, k=k, t=t, gamma=gamma, side=self._side(t), **quantizer)
         if not self.blind:
             return plan
-        most = max(t, plan.reports_in(plan.rounds + plan.evaluations))
-        room = _ROOM_FOR_SITES if plan.sites else _ROOM_TO_GROW
-        total = most * max(self.everyone or 0, self.clients) * room
+        total = max(t, plan.reports_in(plan.rounds + plan.evaluations)) * self.room
         mode, word = blind_form(cells=plan.cells, reports=self.largest_node * t, total=total)
         return dataclasses.replace(plan, blind=mode, word=word)
 
@@ -135,15 +140,20 @@ class Problem:
             return None
         # Evaluations add the same share to the training reports, but at least one each.
         budget = options.side_share * t * self.own_rounds
+        evaluate_t = self.evaluations and max(1, math.floor(budget / self.evaluations))
+        return self.side(options.side_share, evaluate_t=evaluate_t)
+
+    def side(self, share: float, *, evaluate_t: int = 0) -> Side:
+        options = self.options
         return Side(
-            share=options.side_share,
+            share=share,
             metrics=options.metrics,
             clipping_quantile=(
                 options.clipping_quantile if options.clipping_norm == "auto" else None
             ),
             evaluate_metrics=options.evaluate_metrics,
             evaluations=self.evaluations,
-            evaluate_t=self.evaluations and max(1, math.floor(budget / self.evaluations)),
+            evaluate_t=evaluate_t,
         )
 
 

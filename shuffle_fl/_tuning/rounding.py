@@ -23,7 +23,7 @@ _K_SLACK = 1.01
 
 def best_rounding(problem: Problem) -> Plan:
     t, k, largest_k = problem.options.t, problem.options.k, AUTO_MAX_K
-    if t == "auto":
+    if isinstance(t, str):
         # k = 1 has the least error at large t, and the smallest upload.
         t = auto_t(problem, 1 if k == "auto" else k)
         while largest_k > 1 and not fits_upload(problem.draft(t=t, k=largest_k)):

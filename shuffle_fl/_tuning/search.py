@@ -6,6 +6,7 @@ import secrets
 from functools import lru_cache
 
 from .._protocol.plan import Plan
+from .many import best_many
 from .peak import LEAST_KEPT, best_peak
 from .problem import Problem, error_of
 from .rounding import AUTO_MAX_K, best_rounding, clipping_bias, error_with_clipping, limit_mse
@@ -16,6 +17,8 @@ from .spread import best_spread
 def tune(problem: Problem) -> Plan:
     """Return the calibrated draft with the least predicted error that the options allow."""
     options, geometry = problem.options, problem.geometry
+    if options.t == "many":
+        return best_many(problem)
     spread = options.wanted_spread
     if not geometry.rotates and (options.quantizer == "peak" or spread not in (1, "auto")):
         name = 'quantizer="peak"' if options.quantizer == "peak" else f"spread={spread}"
@@ -49,7 +52,7 @@ def _least_peak_error(problem: Problem) -> float:
 
 def _least_rounding_error(problem: Problem) -> float:
     """That of endless reports, or of the finest rounding with no random answers."""
-    if (t := problem.options.t) == "auto":
+    if isinstance(t := problem.options.t, str):
         return limit_mse(problem, 1)
     return error_of(problem.draft(t=t, k=AUTO_MAX_K, gamma=0.0))
 

@@ -28,7 +28,7 @@ def best_spread(problem: Problem) -> Plan:
 
 def _draft(problem: Problem, spread: int) -> Plan:
     t = problem.options.t
-    if t == "auto":
+    if isinstance(t, str):
         odds = _AIMED_GAMMA / (1 - _AIMED_GAMMA) ** 2
         reports = odds * problem.clients * spread / (4 * max(problem.sigma, 1e-3) ** 2)
         t = min(math.ceil(reports / problem.reports_for_each_t), largest_t(problem, k=1))

@@ -93,6 +93,12 @@ def share(name: str, value: object) -> float:
     return number
 
 
+def rate(name: str, value: object) -> float:
+    if not 1e-9 <= (number := finite(name, value)) <= 1:
+        raise ValueError(f"{name} must be from 1e-9 to 1, not {value!r}")
+    return number
+
+
 def path(name: str, value: object) -> str | os.PathLike[str]:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value).strip():
         raise ValueError(f"{name} must be text or a path, and not empty")

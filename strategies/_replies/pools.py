@@ -10,10 +10,10 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from shuffle_fl._core.shuffle import Reports, Shuffle
 from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._protocol.wire import Unpacker, upload_bytes
+from shuffle_fl._protocol.words import WrongTotal
 from shuffle_fl._shuffler import wire
 from shuffle_fl._shuffler.client import ShufflerClient, ShufflerError
 from shuffle_fl._shuffler.envelope import Form
-from shuffle_fl._shuffler.modes import WrongTotal
 
 Census = Mapping[Hashable, int]
 """The people that each site declared."""
@@ -171,7 +171,7 @@ class SealedPool:
 
     def _spoiled(self, nothing: Shuffled, error: WrongTotal, sizes: list[int]) -> Shuffled:
         self._dropped["part of a wrong total"] = len(sizes)
-        if sum(sizes) * self._plan.reports_in(self._round) >= 256**self._plan.word:
+        if sum(sizes) > self._plan.capacity:
             cause = "More people replied than the plan's word can count. Sample as many as at first"
             return replace(nothing, failure=f"{error}. {cause}", lasting=True)
         cause = "A client or the shuffler is faulty. With blind=False each client's are checked"

@@ -8,7 +8,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from shuffle_fl._protocol.plan import Plan, parse_plan
+from shuffle_fl._protocol.parsing import parse_plan
+from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._tuning.options import DEFAULTS, Options
 from shuffle_fl._util import checks as check
 

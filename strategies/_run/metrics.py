@@ -4,9 +4,8 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
-from shuffle_fl._protocol.analyzer import Estimate
 from shuffle_fl._protocol.plan import Plan
-from shuffle_fl._protocol.side import CLIPPED, FAILED
+from shuffle_fl._protocol.side import CLIPPED, FAILED, Estimate
 from shuffle_fl._tuning.options import Options
 from shuffle_fl._util.log import logger
 

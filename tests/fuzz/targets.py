@@ -15,7 +15,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from shuffle_fl.strategies._replies.pools import SealedPool
 
 from shuffle_fl._core.shuffle import Reports
-from shuffle_fl._protocol.plan import Peak, parse_plan
+from shuffle_fl._protocol.parsing import parse_plan
+from shuffle_fl._protocol.plan import Peak
 from shuffle_fl._protocol.side import Side
 from shuffle_fl._protocol.wire import Unpacker, pack
 from shuffle_fl._shuffler import wire

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shuffle_fl._core.shuffle import Reports, Shuffle
-from shuffle_fl._protocol.plan import Peak, parse_plan
+from shuffle_fl._protocol.parsing import parse_plan
+from shuffle_fl._protocol.plan import Peak
 from shuffle_fl._protocol.side import Side
 from shuffle_fl._protocol.wire import Unpacker, pack
 from tests.flower import plan_for

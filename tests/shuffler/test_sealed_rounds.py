@@ -13,7 +13,7 @@ from flwr.serverapp.strategy import FedAdam
 from shuffle_fl.strategies import ShuffleAggregation, ShuffleFedAvg
 
 from examples.offline import free_port
-from shuffle_fl._protocol.plan import parse_plan
+from shuffle_fl._protocol.parsing import parse_plan
 from shuffle_fl._protocol.wire import Unpacker
 from shuffle_fl._shuffler import client, keys, wire
 from shuffle_fl._shuffler.envelope import Form, Opener

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 
-from shuffle_fl._protocol.plan import parse_plan
+from shuffle_fl._protocol.parsing import parse_plan
 from shuffle_fl._shuffler import wire
 from shuffle_fl._shuffler.batch import Batch
 from shuffle_fl._shuffler.home import open_home

@@ -15,7 +15,7 @@ from shuffle_fl.strategies import ShuffleFedAvg
 
 from examples.offline import free_port, wait_for_port
 from shuffle_fl._protocol.analyzer import decode
-from shuffle_fl._protocol.plan import parse_plan
+from shuffle_fl._protocol.parsing import parse_plan
 from shuffle_fl._shuffler.client import Offer
 from shuffle_fl._shuffler.service import create_app
 from tests.flower import BUDGET, PRECISE, zeros

@@ -1,0 +1,57 @@
+"""Read a plan of any released version."""
+
+import json
+from typing import Any
+
+from .._core.many import Rate
+from .._util import checks as check
+from .geometry import MAX_PARAMETERS, Geometry
+from .layout import Layout
+from .many_plan import ManyPlan
+from .plan import MAX_PLAN_BYTES, VERSION, Peak, Plan
+from .side import Side
+
+MAX_DIMENSIONS = 64  # as in numpy
+
+
+def parse_plan(text: object) -> Plan:
+    """Read a plan that may come from anyone. Raises ValueError if anything is amiss."""
+    if not isinstance(text, str) or len(text) > MAX_PLAN_BYTES:
+        raise ValueError(f"a plan must be text of at most {MAX_PLAN_BYTES:,} bytes")
+    try:
+        fields: dict[str, Any] = json.loads(text)
+        version = fields.pop("version")
+        if version not in range(1, VERSION + 1):
+            raise ValueError(
+                f"the plan has version {version!r:.20}; this release reads 1 to {VERSION}"
+            )
+        geometry = fields.pop("geometry")
+        fields["geometry"] = Geometry(layout=_layout(geometry.pop("layout")), **geometry)
+        if fields.get("peak") is not None:
+            fields["peak"] = Peak(**fields["peak"])
+        if fields.get("side") is not None:
+            side = fields["side"]
+            for name in ("metrics", "evaluate_metrics"):
+                side[name] = tuple(map(tuple, side[name]))
+            fields["side"] = Side(**side)
+        for name in ("training", "evaluation"):
+            if fields.get(name) is not None:
+                fields[name] = Rate(**fields[name])
+        plan = (ManyPlan if version == 3 else Plan)(**fields)
+    except (AttributeError, KeyError, TypeError, RecursionError, json.JSONDecodeError) as error:
+        raise ValueError(f"the plan is malformed ({type(error).__name__})") from error
+    if plan.version != version:
+        raise ValueError(f"the plan has version {version}, but the fields of {plan.version}")
+    return plan
+
+
+def _layout(arrays: Any) -> Layout:
+    if any(len(shape) > MAX_DIMENSIONS for _, shape in arrays):
+        raise ValueError(f"a shape may have at most {MAX_DIMENSIONS} dimensions")
+    layout = tuple(
+        (key, tuple(check.whole("a shape", size, least=0, most=MAX_PARAMETERS) for size in shape))
+        for key, shape in arrays
+    )
+    if len({key for key, _ in layout if isinstance(key, str)}) != len(layout):
+        raise ValueError("the plan's keys must be distinct strings")
+    return layout
