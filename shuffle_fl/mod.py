@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message
@@ -14,10 +16,14 @@ from ._client.refusals import Refusal
 from ._client.update import Mismatch, Model, find_model
 from ._core.coins import SystemCoins
 from ._core.shuffle import Reports
-from ._flower import Request
+from ._flower import Intent, Request, SiteAnswer
+from ._protocol.choices import Neighbours
 from ._protocol.encoder import Block, encode
 from ._protocol.layout import flat_update
+from ._protocol.many_plan import ManyPlan
+from ._protocol.plan import Plan
 from ._protocol.wire import pack
+from ._shuffler import pairwise
 from ._shuffler.envelope import check_sealable, sealed_reply
 from ._util import checks as check
 from ._util.files import PathText
@@ -41,8 +47,8 @@ class ShuffleMod:
 
     List this mod before every mod that reads or changes the trained arrays. All but the first two
     arguments may also be set in ``node_config``, which wins unless the argument is stricter.
-    `people`, `ledger` and `signing_key` may be functions of the node's `Context`, for simulations
-    in which ``node_config`` cannot be set.
+    `people`, `ledger`, `signing_key` and `roster` may be functions of the node's `Context`, for
+    simulations in which ``node_config`` cannot be set.
 
     Parameters
     ----------
@@ -66,12 +72,19 @@ class ShuffleMod:
         shuffled epsilon holds against the server too. It needs `max_epsilon`, `max_delta` and an
         absolute `ledger` path.
     signing_key : path, optional
-        This client's private key, for a shuffler that keeps a roster.
+        This client's private key, for a shuffler's roster or for `roster`.
+    roster : path, optional
+        The sites that this one masks its replies with, under ``shuffler="sites"``. Epsilon then
+        holds against the server, even together with one site, and every other plan is refused. It
+        needs `people`, `signing_key`, `max_epsilon`, `max_delta` and an absolute `ledger` path.
     blind : bool
         If True, refuse any plan under which the shuffler could read the reports.
     people : int, optional
         Makes the node a site that answers for so many people, through `site_reply`. The number is
         public, so it must not be computed from the data: round it up.
+    neighbours : "replace" or "add-remove", optional
+        "add-remove" lets a site answer plans with that weaker guarantee, and its caps are then in
+        those terms. A "replace", here or in ``node_config``, wins.
     """
 
     def __init__(
@@ -87,6 +100,8 @@ class ShuffleMod:
         signing_key: PathText | Callable[[Context], PathText] | None = None,
         blind: bool | None = None,
         people: int | Callable[[Context], int] | None = None,
+        neighbours: Neighbours | None = None,
+        roster: PathText | Callable[[Context], PathText] | None = None,
     ) -> None:
         self._allow = check.names("allow", allow)
         if any(_category(name) == "train" for name in self._allow):
@@ -101,6 +116,8 @@ class ShuffleMod:
             "signing_key": signing_key,
             "blind": blind,
             "people": people,
+            "neighbours": neighbours,
+            "roster": roster,
         }
         check_arguments(self._arguments)
 
@@ -122,12 +139,11 @@ class ShuffleMod:
 
     def _answer(self, message: Message, context: Context, call_next: ClientAppCallable) -> Message:
         if _flower.is_census(message.content):
-            if (people := self._policy(context).people) is None:
-                raise Refusal(refusals.NOT_A_SITE) from ValueError("the server asked for a census")
-            return _flower.census_reply(_flower.SiteAnswer(people), message)
+            return _flower.census_reply(self._census(message, context), message)
         request, sent = _read(message)
-        policy = self._policy(context)
+        policy = self._policy(context, needs_roster=request.plan.among_sites)
         _admit(request, policy)
+        payload_of = _packing(request, policy)
         spending = _charge(request, policy, context)
 
         # From here on, nothing that the app does may change the reply's kind or length.
@@ -145,11 +161,24 @@ class ShuffleMod:
             with suppress(BaseException):
                 if spending is not None:  # again, in case the app cleared its state
                     context.state[_STATE] = ConfigRecord({"text": spending})
-        return _flower.reply_with(_payload(reports, request, policy), message)
+        return _flower.reply_with(payload_of(reports), message)
 
-    def _policy(self, context: Context) -> Policy:
+    def _census(self, message: Message, context: Context) -> SiteAnswer:
+        intent = _flower.read_intent(message.content)
+        policy = self._policy(context, needs_roster=bool(intent and intent.among_sites))
+        if policy.people is None:
+            raise Refusal(refusals.NOT_A_SITE) from ValueError("the server asked for a census")
+        _admit_terms(intent, policy)
+        if intent and policy.keeps_ledger:
+            _check_room(intent, policy, context)
+        if policy.roster is None or policy.signing_key is None:
+            return SiteAnswer(policy.people)
+        member = pairwise.own_entry(policy.signing_key, policy.people)
+        return SiteAnswer(policy.people, member=member, roster=policy.roster)
+
+    def _policy(self, context: Context, *, needs_roster: bool) -> Policy:
         try:
-            return policy_for(self._arguments, context)
+            return policy_for(self._arguments, context, needs_roster=needs_roster)
         except (OSError, ValueError) as error:
             raise Refusal(refusals.MISCONFIGURED) from error
 
@@ -186,23 +215,57 @@ def _admit(request: Request, policy: Policy) -> None:
         raise Refusal(reason) from ValueError(f"the plan has sites={plan.sites}")
     if request.people not in (None, policy.people):
         raise Refusal(refusals.PEOPLE_CHANGED) from ValueError(f"it counted {request.people}")
+    _admit_terms(plan, policy)
     if plan.sealed != (policy.shuffler_key is not None):
         reason = refusals.NO_KEY if plan.sealed else refusals.NO_SHUFFLER
         raise Refusal(reason) from ValueError(f"the plan has sealed={plan.sealed}")
-    if policy.blind and plan.blind is None:
+    if policy.blind and plan.blind is None and not plan.among_sites:
         raise Refusal(refusals.NOT_BLIND) from ValueError("the plan is not blind")
-    if policy.shuffler_key is None:
-        return
+
+
+def _admit_terms(terms: Plan | Intent | None, policy: Policy) -> None:
+    if policy.roster is not None and not (terms and terms.among_sites):
+        raise Refusal(refusals.NOT_MASKED) from ValueError("the server asked for no masks")
+    if terms and terms.neighbours not in ("replace", policy.caps.neighbours):
+        raise Refusal(refusals.NO_CONSENT) from ValueError(f"it has {terms.neighbours!r}")
+
+
+def _packing(request: Request, policy: Policy) -> Callable[[Reports], bytes]:
+    """How the reports will leave. Whatever could fail in that is refused now, before the app."""
+    plan, people = request.plan, policy.people or 1
+    this_round: dict[str, Any] = {"plan": plan, "server_round": request.server_round}
+    sealing: dict[str, Any] = {"shuffler": policy.shuffler_key, "server_key": request.server_key}
     try:
-        check_sealable(
-            plan,
-            request.server_round,
-            people=policy.people or 1,
-            shuffler=policy.shuffler_key,
-            server_key=request.server_key,
-        )
+        if isinstance(plan, ManyPlan):
+            plan.check_serves(people)
+        if plan.sealed:
+            check_sealable(**this_round, **sealing, people=people)
     except ValueError as error:
         raise Refusal(refusals.NO_PLAN) from error
+    if plan.sealed:
+        return partial(sealed_reply, **this_round, **sealing, signer=policy.signing_key)
+    if not plan.among_sites:
+        return partial(pack, **this_round)
+    own: dict[str, Any] = {"signer": policy.signing_key, "roster": policy.roster}
+    try:
+        masks = pairwise.masks_for(request.members, **this_round, **own, people=people)
+    except ValueError as error:
+        raise Refusal(refusals.BAD_MEMBERS) from error
+    return partial(pairwise.masked_reply, **this_round, masks=masks)
+
+
+def _check_room(intent: Intent, policy: Policy, context: Context) -> None:
+    try:
+        text = _kept(context) if policy.ledger is None else ledger.text_of(policy.ledger)
+        ledger.check_room(text, policy.caps, intent.plan_id, intent.epsilon, intent.delta)
+    except ledger.OverBudget as error:
+        raise Refusal(refusals.OVER_BUDGET) from error
+    except (OSError, ValueError) as error:
+        raise Refusal(refusals.BAD_LEDGER) from error
+
+
+def _kept(context: Context) -> str | None:
+    return str(context.state[_STATE]["text"]) if _STATE in context.state else None
 
 
 def _charge(request: Request, policy: Policy, context: Context) -> str | None:
@@ -214,8 +277,7 @@ def _charge(request: Request, policy: Policy, context: Context) -> str | None:
         if policy.ledger is not None:
             ledger.charge_file(policy.ledger, *terms)
             return None
-        before = str(context.state[_STATE]["text"]) if _STATE in context.state else None
-        after = ledger.charge(before, *terms)
+        after = ledger.charge(_kept(context), *terms)
     except ledger.OverBudget as error:
         raise Refusal(refusals.OVER_BUDGET) from error
     context.state[_STATE] = ConfigRecord({"text": after})
@@ -262,18 +324,11 @@ def _successful(reply: object) -> Message:
 
 
 def _encoded(block: Block, request: Request) -> Reports:
-    plan, norm = request.plan, request.clipping_norm
-    return encode([block], plan, request.server_round, SystemCoins(), clipping_norm=norm)
-
-
-def _payload(reports: Reports, request: Request, policy: Policy) -> bytes:
-    if policy.shuffler_key is None:
-        return pack(reports, request.plan, request.server_round)
-    return sealed_reply(
-        reports,
+    return encode(
+        [block],
         request.plan,
         request.server_round,
-        shuffler=policy.shuffler_key,
-        signer=policy.signing_key,
-        server_key=request.server_key,
+        SystemCoins(),
+        clipping_norm=request.clipping_norm,
+        declared=len(block.updates),
     )

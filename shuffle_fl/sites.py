@@ -14,7 +14,10 @@ from ._client.isolating import ForPeople
 from ._client.site_rows import SiteLog, site_blocks
 from ._client.streams import People, replying
 from ._core.coins import SystemCoins
+from ._core.many import secret_sample
+from ._flower import Request
 from ._protocol.encoder import Block, encode
+from ._protocol.many_plan import ManyPlan
 from ._util import checks as check
 from ._util.log import logger
 
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
     from ._torch.people import torch_updates as torch_updates
 
 __all__ = ["site_reply"]  # and torch_updates, which a star import should not need torch for
+
+_LEFT_OUT = "This site has %d people but declared %d, so the last are left out."
 
 
 def site_reply(
@@ -47,12 +52,14 @@ def site_reply(
     ----------
     updates : function of a slice of the people
         For each of the model's keys, trained minus received, in the shape (people in the slice,
-        *shape). `torch_updates` makes one. An evaluation needs none.
+        *shape). `torch_updates` makes one. An evaluation needs none. Under the strategy's
+        `sample_rate`, it and `metrics` get a sorted array of indices in place of a slice.
     metrics : function of a slice of the people, optional
         For each name in the strategy's `metrics` or `evaluate_metrics`, one value a person.
     people : int, optional
-        How many people there are, which stays private. The site pads to its declared number, or
-        leaves the last ones out. By default ``len(updates)``, or else the declared number.
+        How many people there are, which stays private. The site pads to its declared number. With
+        more it leaves the last ones out, unless t is "many". By default ``len(updates)``, or else
+        the declared number, which ``neighbours="add-remove"`` does not allow.
     """
     site_round = handover.offered()
     if site_round is None:
@@ -64,15 +71,11 @@ def site_reply(
     if not callable(metrics if request.evaluates else updates):
         name = "metrics" if request.evaluates else "updates"
         raise TypeError(f"{name} must be a function of a slice of the people")
-    if people is None:
-        people = len(updates) if isinstance(updates, Sized) else declared
-    people = check.whole("people", people, least=0)
-    if people > declared:
-        logger.warning(
-            "This site has %d people but declared %d, so the last are left out.", people, declared
-        )
-    chosen: People = range(min(people, declared))
-    padding = Block.blank(request.plan, request.server_round, declared - len(chosen), padding=True)
+    if people is None and isinstance(updates, Sized):
+        people = len(updates)
+    chosen = _chosen(request, people, declared)
+    absent = max(declared - len(chosen), 0)
+    padding = Block.blank(request.plan, request.server_round, absent, padding=True)
     log = SiteLog(request)
     with fresh_generators((updates, metrics)), replying() as reply:
         site_round.reports = encode(
@@ -81,10 +84,30 @@ def site_reply(
             request.server_round,
             SystemCoins(),
             clipping_norm=request.clipping_norm,
+            declared=declared,
             on_broken=log.broken.append,
         )
     log.write()
     return Message(RecordDict(), reply_to=message)
+
+
+def _chosen(request: Request, people: int | None, declared: int) -> People:
+    """Who is in this round. That never leaves the site."""
+    plan = request.plan
+    if people is None and plan.neighbours == "add-remove":
+        raise TypeError(
+            'with neighbours="add-remove", site_reply needs people=, or updates with a len: '
+            "stopping at the declared number would let one person push out another"
+        )
+    people = declared if people is None else check.whole("people", people, least=0)
+    if not isinstance(plan, ManyPlan):
+        if people > declared:
+            logger.warning(_LEFT_OUT, people, declared)
+        return range(min(people, declared))
+    check.whole("people", people, least=0, most=check.MAX_PEOPLE)
+    if (rate := plan.sampled_in(request.server_round)) < 1:
+        return secret_sample(people, rate, SystemCoins())
+    return range(people)
 
 
 def __getattr__(name: str) -> object:

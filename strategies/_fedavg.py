@@ -28,11 +28,15 @@ class ShuffleFedAvg(MessageStrategy, FedAvg):
         The budget for all the rounds together.
     clipping_norm : float or "auto"
         The bound on a client's update, trained minus received. "auto" follows the updates' median.
-    t : int or "auto", default 1
-        Reports from a client in a round. With ``t="auto", spread="auto"`` the noise nears a trusted
-        server's.
+    t : int, "many" or "auto", default 1
+        Reports from a client in a round. With "many" the noise is nearly a trusted server's, and a
+        reply is about as large as the model.
     sites : bool, default False
         Each node is a site that answers for many people, and the guarantee is for each person.
+    neighbours : "replace" or "add-remove", default "replace"
+        For sites with t="many": the weaker guarantee of DP-SGD, which each site must agree to.
+    sample_rate : float, optional
+        With "add-remove": each site takes each person with this chance in each round, in secret.
     metrics, evaluate_metrics : mapping from a name to (low, high), optional
         The app's metrics whose private means each round, or each evaluation, reports.
     min_cohort : int, optional
@@ -42,7 +46,8 @@ class ShuffleFedAvg(MessageStrategy, FedAvg):
         Saves the spending and the model each round, and resumes from them.
     shuffler : str, optional
         The URL of a separate shuffler, to which clients seal their reports. Epsilon then holds
-        against the server too, unless the two collude.
+        against the server too, unless the two collude. Or "sites": sites with a `roster` mask their
+        replies for each other, and epsilon holds against the server together with any one of them.
     """
 
     def __init__(

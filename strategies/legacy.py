@@ -19,7 +19,6 @@ from ._nodes.waiting import Demand, Nodes
 from ._replies.plain_evaluation import PlainEvaluation, warn_about_evaluation
 from ._replies.screening import Reply
 from ._replies.stopping import Hopeless
-from ._run.summary import log_summary
 
 __all__ = ["ShuffleFedAvg"]
 
@@ -164,7 +163,7 @@ class ShuffleFedAvg(PrivateStrategy, FedAvg):
         run = self._run
         run.begin(initial, self._rounds)
         self._begun = True
-        log_summary(run.options, run.budget.plan, sealed=run.sealed, sizes=())
+        run.log_summary(run.budget.plan, sizes=())
         if self.fraction_evaluate > 0 and not run.options.evaluate_metrics:
             warn_about_evaluation()
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -12,7 +12,8 @@ from .._protocol.plan import Plan
 from .._util import checks as check
 from .._util.files import lock, read_text, replacing
 
-VERSION = 1
+VERSION = 2
+"""Written only with an entry for adding or removing, which version 1 would take for replacing."""
 MAX_BYTES = 2**28
 DEFAULT_MAX_DELTA = 1e-5
 
@@ -26,15 +27,25 @@ class Caps:
     epsilon: float | None = None
     delta: float | None = None
     local_epsilon: float | None = None
+    neighbours: str = "replace"
+    """The node's own, in which the caps are stated. A cost for replacing is one for adding too."""
+
+    @property
+    def are_set(self) -> bool:
+        return (self.epsilon, self.delta, self.local_epsilon) != (None, None, None)
 
 
-class _Entry(TypedDict):
+class Entry(TypedDict):
     digest: str
     epsilon: float
     local_epsilon: float
     delta: float
     rounds: list[int]
     people: NotRequired[int]
+    neighbours: NotRequired[str]
+    """Left out for replacing."""
+    shuffler: NotRequired[str]
+    """Who shuffled: "server", "separate" or "sites". Earlier releases did not say."""
 
 
 def charge(ledger: str | None, plan: Plan, server_round: int, caps: Caps, people: int = 1) -> str:
@@ -44,17 +55,20 @@ def charge(ledger: str | None, plan: Plan, server_round: int, caps: Caps, people
     because a server that picks each plan after seeing results defeats tighter composition.
     A site's local epsilon is that of its `people`, whose number is then fixed for the plan.
     """
-    plans = {} if ledger is None else _parse(ledger)
+    plans = {} if ledger is None else parse(ledger)
     if plan.id not in plans:
-        plans[plan.id] = _Entry(
+        plans[plan.id] = Entry(
             digest=plan.digest.hex(),
             epsilon=plan.epsilon(),
             local_epsilon=plan.epsilon(among=people),
             delta=plan.delta,
             rounds=[],
+            shuffler=plan.shuffler,
         )
         if plan.sites:
             plans[plan.id]["people"] = people
+        if plan.neighbours != "replace":
+            plans[plan.id]["neighbours"] = plan.neighbours
     entry = plans[plan.id]
     if entry["digest"] != plan.digest.hex():
         raise OverBudget(f"plan {plan.id} has changed since it was charged")
@@ -69,14 +83,24 @@ def charge(ledger: str | None, plan: Plan, server_round: int, caps: Caps, people
         raise OverBudget(f"plan {plan.id} has max_rounds_per_client={plan.max_rounds_per_client}")
     if not math.isfinite(entry["local_epsilon"]):
         raise OverBudget(f"plan {plan.id} has gamma 0, which gives no privacy")
-    charged = plans.values()
-    _check_cap("max_epsilon", caps.epsilon, (e["epsilon"] for e in charged))
-    _check_cap("max_local_epsilon", caps.local_epsilon, (e["local_epsilon"] for e in charged))
-    # An epsilon means nothing without a bound on delta, which the server would otherwise choose.
-    default = None if caps == Caps() else DEFAULT_MAX_DELTA
-    _check_cap("max_delta", caps.delta or default, (e["delta"] for e in charged))
+    _check_caps(plans.values(), caps)
     entry["rounds"].append(server_round)
-    return json.dumps({"version": VERSION, "plans": plans})
+    version = VERSION if any("neighbours" in each for each in plans.values()) else 1
+    return json.dumps({"version": version, "plans": plans})
+
+
+def check_room(ledger: str | None, caps: Caps, plan_id: str, epsilon: float, delta: float) -> None:
+    """Raise `OverBudget` if a plan of this cost would be refused. Nothing is charged."""
+    plans = {} if ledger is None else parse(ledger)
+    coming = Entry(digest="", epsilon=epsilon, local_epsilon=0.0, delta=delta, rounds=[])
+    _check_caps({plan_id: coming, **plans}.values(), caps)
+
+
+def text_of(path: Path) -> str | None:
+    """Taking the lock also shows that the folder can be written."""
+    path = path.resolve()
+    with lock(path):
+        return read_text(path, MAX_BYTES) if path.exists() else None
 
 
 def charge_file(path: Path, plan: Plan, server_round: int, caps: Caps, people: int = 1) -> None:
@@ -92,19 +116,35 @@ def charge_file(path: Path, plan: Plan, server_round: int, caps: Caps, people: i
             file.write(after.encode())
 
 
+def total(costs: Iterable[float]) -> Fraction:
+    """Summed as the decimals they were written as, so that 3 x 1e-6 fits under 3e-6."""
+    return sum((Fraction(repr(cost)) for cost in costs), Fraction())
+
+
+def _check_caps(charged: Collection[Entry], caps: Caps) -> None:
+    if caps.neighbours == "replace" and any("neighbours" in entry for entry in charged):
+        raise OverBudget(
+            'the ledger holds a plan with neighbours="add-remove", whose epsilon is too low for '
+            "replacing a person, and this node is set to replace"
+        )
+    _check_cap("max_epsilon", caps.epsilon, (e["epsilon"] for e in charged))
+    _check_cap("max_local_epsilon", caps.local_epsilon, (e["local_epsilon"] for e in charged))
+    # An epsilon means nothing without a bound on delta, which the server would otherwise choose.
+    default = DEFAULT_MAX_DELTA if caps.are_set else None
+    _check_cap("max_delta", caps.delta or default, (e["delta"] for e in charged))
+
+
 def _check_cap(name: str, cap: float | None, costs: Iterable[float]) -> None:
-    # Summed as the decimals they were written as, so that 3 x 1e-6 fits under 3e-6.
-    total = sum(Fraction(repr(cost)) for cost in costs)
-    if cap is not None and total > Fraction(repr(cap)):
-        raise OverBudget(f"the total would be {float(total):.6g}, past {name}={cap!r}")
+    if cap is not None and (spent := total(costs)) > Fraction(repr(cap)):
+        raise OverBudget(f"the total would be {float(spent):.6g}, past {name}={cap!r}")
 
 
-def _parse(text: str) -> dict[str, _Entry]:
+def parse(text: str) -> dict[str, Entry]:
     try:
         fields = json.loads(text)
-        if fields["version"] != VERSION:
-            raise ValueError(f"it has version {fields['version']!r}; this release reads {VERSION}")
-        plans: dict[str, _Entry] = fields["plans"]
+        if (version := fields["version"]) not in (1, VERSION):
+            raise ValueError(f"it has version {version!r}; this release reads 1 and {VERSION}")
+        plans: dict[str, Entry] = fields["plans"]
         for entry in plans.values():
             costs = (entry["epsilon"], entry["local_epsilon"], entry["delta"])
             if min(check.finite("a cost", cost) for cost in costs) < 0:
@@ -113,6 +153,8 @@ def _parse(text: str) -> dict[str, _Entry]:
                 raise ValueError("an entry is damaged")
             if any(type(number) is not int for number in entry["rounds"]):
                 raise ValueError("an entry's rounds are damaged")
+            if entry.get("neighbours", "add-remove") != "add-remove":
+                raise ValueError("an entry's neighbours are unknown")
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"the ledger cannot be read, and was left as it is: {error}") from error
     return plans

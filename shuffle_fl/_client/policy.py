@@ -8,12 +8,17 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 from flwr.app import Context
 
+from .._protocol.choices import NEIGHBOURS
 from .._shuffler import keys
+from .._shuffler.pairwise import MAX_MEMBERS
+from .._shuffler.roster import Roster, read_roster
 from .._util import checks as check
 from .._util.files import PathText
+from . import refusals
 from .ledger import Caps
+from .refusals import Refusal
 
-_PER_NODE = ("ledger", "signing_key", "people")  # may be functions of the context
+_PER_NODE = ("ledger", "signing_key", "roster", "people")  # may be functions of the context
 
 
 @dataclass(frozen=True)
@@ -25,10 +30,12 @@ class Policy:
     blind: bool
     people: int | None
     """Set at a site."""
+    roster: Roster | None = None
+    """Set at a site that masks its replies with other sites."""
 
     @property
     def keeps_ledger(self) -> bool:
-        return self.ledger is not None or self.caps != Caps()
+        return self.ledger is not None or self.caps.are_set
 
 
 class _Sources:
@@ -40,6 +47,7 @@ class _Sources:
             epsilon=self._strictest("max_epsilon", check.positive),
             delta=self._strictest("max_delta", check.delta),
             local_epsilon=self._strictest("max_local_epsilon", check.positive),
+            neighbours=self._neighbours(),
         )
 
     def text(self, name: str) -> PathText | None:
@@ -51,6 +59,10 @@ class _Sources:
     def people(self) -> int | None:
         given = self._given("people")
         return check.whole("people", given[-1], most=check.MAX_PEOPLE) if given else None
+
+    def _neighbours(self) -> str:
+        given = {check.choice("neighbours", v, NEIGHBOURS) for v in self._given("neighbours")}
+        return "add-remove" if given == {"add-remove"} else "replace"
 
     def _strictest(self, name: str, checked: Callable[[str, object], float]) -> float | None:
         return min((checked(name, value) for value in self._given(name)), default=None)
@@ -70,18 +82,22 @@ def check_arguments(arguments: Mapping[str, object]) -> None:
     sources.caps()
     sources.blind()
     sources.people()
-    for name in ("ledger", "shuffler_key", "signing_key"):
+    for name in ("ledger", "shuffler_key", "signing_key", "roster"):
         sources.text(name)
 
 
-def policy_for(arguments: Mapping[str, object], context: Context) -> Policy:
-    """The stricter cap wins, and so does `blind=True`. For anything else `node_config` does."""
+def policy_for(
+    arguments: Mapping[str, object], context: Context, *, needs_roster: bool = False
+) -> Policy:
+    """The stricter cap wins, and so do `blind=True` and replacing. Otherwise `node_config` does."""
     own = {
         name: v(context) if name in _PER_NODE and callable(v) else v
         for name, v in arguments.items()
     }
     sources = _Sources(own, context.node_config)
     ledger, shuffler, signer = map(sources.text, ("ledger", "shuffler_key", "signing_key"))
+    if (roster := sources.text("roster")) is None and needs_roster:
+        raise Refusal(refusals.NO_ROSTER) from ValueError('the server has shuffler="sites"')
     policy = Policy(
         caps=sources.caps(),
         ledger=None if ledger is None else Path(ledger).expanduser(),
@@ -89,11 +105,14 @@ def policy_for(arguments: Mapping[str, object], context: Context) -> Policy:
         signing_key=None if signer is None else keys.client_private_key(signer),
         blind=sources.blind(),
         people=sources.people(),
+        roster=None if roster is None else _roster(Path(roster).expanduser()),
     )
+    if policy.roster is not None:
+        return _fit_for_masks(policy)
     if shuffler is None:
         if signer is not None or policy.blind:
             raise ValueError(
-                f"{'blind=True' if policy.blind else 'signing_key'} needs shuffler_key"
+                f"{'blind=True' if policy.blind else 'signing_key'} needs shuffler_key or roster"
             )
         return policy
     needed = {"max_epsilon": policy.caps.epsilon, "max_delta": policy.caps.delta, "ledger": ledger}
@@ -104,4 +123,31 @@ def policy_for(arguments: Mapping[str, object], context: Context) -> Policy:
         )
     if policy.ledger and not policy.ledger.is_absolute():
         raise ValueError("ledger must be an absolute path, or another folder would start it afresh")
+    return policy
+
+
+def _roster(path: Path) -> Roster:
+    try:
+        roster = read_roster(path)
+        if not 0 < len(roster) <= MAX_MEMBERS:
+            raise ValueError(f"{path} must list 1 to {MAX_MEMBERS:,} sites, not {len(roster):,}")
+    except (OSError, ValueError) as error:
+        raise Refusal(refusals.BAD_ROSTER) from error
+    return roster
+
+
+def _fit_for_masks(policy: Policy) -> Policy:
+    """Without caps the server could plan for no noise, and without a ledger repeat a round."""
+    if policy.ledger is None or not policy.ledger.is_absolute():
+        raise Refusal(refusals.NO_LEDGER) from ValueError(f"ledger is {policy.ledger}")
+    needed = {
+        "people": policy.people,
+        "signing_key": policy.signing_key,
+        "max_epsilon": policy.caps.epsilon,
+        "max_delta": policy.caps.delta,
+    }
+    faults = [f"{name} is not set" for name, value in needed.items() if value is None]
+    faults += ["shuffler_key is set"] if policy.shuffler_key else []
+    if faults:
+        raise Refusal(refusals.ROSTER_NEEDS) from ValueError(" and ".join(faults))
     return policy

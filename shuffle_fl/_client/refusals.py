@@ -22,6 +22,35 @@ NOT_A_SITE = (
 )
 IS_A_SITE = "This node is a site that declares its people, so the strategy needs sites=True."
 PEOPLE_CHANGED = "This site no longer declares the number of people that it gave in the census."
+NO_CONSENT = (
+    'The strategy has neighbours="add-remove", which is weaker, and this site has not agreed. '
+    'It needs neighbours="add-remove" in its ShuffleMod or node_config, and "replace" in neither.'
+)
+NO_ROSTER = (
+    'The strategy has shuffler="sites", but this site has no roster. It needs roster= and '
+    "signing_key= in its ShuffleMod or node_config."
+)
+NOT_MASKED = 'This site has a roster, so the strategy needs shuffler="sites" and t="many".'
+ROSTER_NEEDS = (
+    "A site with a roster also needs people, signing_key, max_epsilon and max_delta, and no "
+    "shuffler_key, in its ShuffleMod or node_config."
+)
+NO_LEDGER = (
+    "A site with a roster needs a ledger file. Give ledger= an absolute path, in its ShuffleMod or "
+    "node_config."
+)
+BAD_LEDGER = (
+    "This site cannot read or write its ledger. See its log, and restore the file or its folder's "
+    "permissions."
+)
+BAD_ROSTER = (
+    "This site cannot read its roster. Its log names the file and the line. Save the roster as "
+    "plain text, with each key and its people= on one line."
+)
+BAD_MEMBERS = (
+    "This site refused the round's members: they are not as on its roster, or are too few. See its "
+    "log, and give every site the same roster."
+)
 BEFORE_THE_APP = (
     WRONG_TYPE,
     NO_PLAN,
@@ -33,6 +62,14 @@ BEFORE_THE_APP = (
     NOT_A_SITE,
     IS_A_SITE,
     PEOPLE_CHANGED,
+    NO_CONSENT,
+    NO_ROSTER,
+    NOT_MASKED,
+    ROSTER_NEEDS,
+    NO_LEDGER,
+    BAD_LEDGER,
+    BAD_ROSTER,
+    BAD_MEMBERS,
 )
 
 # Only with report_errors=True.

@@ -1,7 +1,15 @@
 """How plans, reports and arrays travel in Flower's records, for both of its APIs."""
 
 from .arrays import view, views
-from .census import SiteAnswer, census_message, census_reply, is_census, read_census
+from .census import (
+    Intent,
+    SiteAnswer,
+    census_message,
+    census_reply,
+    is_census,
+    read_census,
+    read_intent,
+)
 from .internals import (
     SUPERLINK,
     FlowerRun,
@@ -27,6 +35,7 @@ __all__ = [
     "ROUND",
     "SUPERLINK",
     "FlowerRun",
+    "Intent",
     "Request",
     "SiteAnswer",
     "app_error",
@@ -41,6 +50,7 @@ __all__ = [
     "legacy_record",
     "node_unavailable",
     "read_census",
+    "read_intent",
     "read_legacy_reply",
     "read_metrics",
     "read_reply",

@@ -1,12 +1,17 @@
 """The census: a question that a site's mod answers without calling the app."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
 
+from .._protocol.choices import NEIGHBOURS
+from .._protocol.plan import VERSION
+from .._shuffler import pairwise
+from .._shuffler.roster import Roster
 from .._util import checks as check
-from .names import CENSUS, PEOPLE, RECORD
+from .names import CENSUS, INTENT, MEMBERS, PEOPLE, PLAN_VERSION, RECORD, ROSTER
 
 
 @dataclass(frozen=True)
@@ -14,9 +19,28 @@ class SiteAnswer:
     """All of it is public. A field needs a default if earlier releases do not send it."""
 
     people: int
+    plan_version: int = VERSION
+    """The highest that it reads."""
+    member: pairwise.Member | None = None
+    roster: Roster = field(default_factory=dict)
 
 
-def census_message(node: int, message_type: str, training: RecordDict) -> Message:
+@dataclass(frozen=True, kw_only=True)
+class Intent:
+    """What a run of t="many" will ask, so that a site can refuse before anyone has paid for it.
+    No guarantee rests on it: each round is checked again."""
+
+    epsilon: float
+    delta: float
+    neighbours: str
+    among_sites: bool
+    plan_id: str
+    """Empty until there is a plan."""
+
+
+def census_message(
+    node: int, message_type: str, training: RecordDict, intent: Intent | None = None
+) -> Message:
     """Shaped as the `training` message is, since Flower runs an app's mods only for the types
     that it handles, and a mod before ours may read the rest.
 
@@ -26,7 +50,8 @@ def census_message(node: int, message_type: str, training: RecordDict) -> Messag
     for name, record in training.items():
         hollow = isinstance(record, ArrayRecord)
         content[name] = ArrayRecord(dict.fromkeys(record, nothing)) if hollow else record
-    content[RECORD] = ConfigRecord({CENSUS: True})
+    told = {INTENT: json.dumps(asdict(intent))} if intent else {}
+    content[RECORD] = ConfigRecord({CENSUS: True, **told})
     return Message(content, node, message_type)
 
 
@@ -35,8 +60,29 @@ def is_census(content: RecordDict) -> bool:
     return isinstance(record, ConfigRecord) and CENSUS in record
 
 
+def read_intent(content: RecordDict) -> Intent | None:
+    """Raises ValueError if the census holds one that cannot be read."""
+    if (text := content.config_records[RECORD].get(INTENT)) is None:
+        return None
+    try:
+        fields = json.loads(str(text))
+        return Intent(
+            epsilon=check.positive("epsilon", fields["epsilon"]),
+            delta=check.delta("delta", fields["delta"]),
+            neighbours=check.choice("neighbours", fields["neighbours"], NEIGHBOURS),
+            among_sites=check.flag("among_sites", fields["among_sites"]),
+            plan_id=str(fields["plan_id"]),
+        )
+    except (KeyError, TypeError, RecursionError) as error:
+        raise ValueError("the census is malformed") from error
+
+
 def census_reply(answer: SiteAnswer, message: Message) -> Message:
-    return Message(RecordDict({RECORD: ConfigRecord({PEOPLE: answer.people})}), reply_to=message)
+    record = ConfigRecord({PEOPLE: answer.people, PLAN_VERSION: answer.plan_version})
+    if answer.member:
+        record[MEMBERS] = pairwise.pack_members([answer.member])
+        record[ROSTER] = pairwise.pack_roster(answer.roster)
+    return Message(RecordDict({RECORD: record}), reply_to=message)
 
 
 def read_census(content: RecordDict) -> SiteAnswer:
@@ -46,4 +92,9 @@ def read_census(content: RecordDict) -> SiteAnswer:
         raise ValueError(
             "its app answered in the mod's place. It needs ShuffleMod(people=...) among its mods"
         )
-    return SiteAnswer(check.whole("people", record.get(PEOPLE), most=check.MAX_PEOPLE))
+    people = check.whole("people", record.get(PEOPLE), most=check.MAX_PEOPLE)
+    version = check.whole("its plan version", record.get(PLAN_VERSION, 2))
+    if MEMBERS not in record:
+        return SiteAnswer(people, version)
+    member, roster = pairwise.parse_members(record[MEMBERS])[0], record.get(ROSTER)
+    return SiteAnswer(people, version, member, pairwise.parse_roster(roster))

@@ -9,7 +9,17 @@ from .._protocol.parsing import parse_plan
 from .._protocol.plan import Plan
 from .._util import checks as check
 from . import older_api
-from .names import CLIPPING_NORM, MODEL, PEOPLE, PLAN, READS_ARRAYS, RECORD, ROUND, SERVER_KEY
+from .names import (
+    CLIPPING_NORM,
+    MEMBERS,
+    MODEL,
+    PEOPLE,
+    PLAN,
+    READS_ARRAYS,
+    RECORD,
+    ROUND,
+    SERVER_KEY,
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,8 @@ class Request:
     """What nested reports are sealed to in this round."""
     people: int | None = None
     """The number that the server counts this site for, if it says so."""
+    members: bytes | None = None
+    """The sites that mask this round together. Unchecked."""
 
     @property
     def evaluates(self) -> bool:
@@ -44,6 +56,7 @@ class Request:
             CLIPPING_NORM: self.clipping_norm,
             SERVER_KEY: self.server_key,
             PEOPLE: self.people,
+            MEMBERS: self.members,
             READS_ARRAYS: True,
         }
         return {key: value for key, value in config.items() if value is not None}
@@ -65,6 +78,7 @@ def read_request(content: RecordDict) -> Request:
         check.scale("the clipping norm", config.get(CLIPPING_NORM)) if plan.adapts_norm else None,
         key if isinstance(key, bytes) else None,
         check.optional_whole("people", config.get(PEOPLE)),
+        members if isinstance(members := config.get(MEMBERS), bytes) else None,
     )
 
 

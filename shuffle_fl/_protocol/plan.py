@@ -22,6 +22,7 @@ MAX_ROTATIONS = 4096
 PEAK_WIDTH = 256
 """A shorter update is padded to this for the peak quantizer, which is biased in few dimensions."""
 Blind = Literal["nested", "masked"]
+Shuffler = Literal["server", "separate", "sites"]
 
 _TOKEN = re.compile(r"[0-9a-f]{32}")
 _SINCE_VERSION_2 = (
@@ -149,8 +150,8 @@ class Plan:
         return self.side is not None and self.side.clipping_quantile is not None
 
     @property
-    def hides_from_server(self) -> bool:
-        return self.sealed or self.among_sites
+    def shuffler(self) -> Shuffler:
+        return "sites" if self.among_sites else "separate" if self.sealed else "server"
 
     @property
     def update_share(self) -> float:

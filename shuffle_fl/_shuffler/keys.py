@@ -30,6 +30,10 @@ def key_text(key: Key) -> str:
     return f"shuffle-fl-{kind}-{VERSION}:{raw.hex()}"
 
 
+def client_key_text(raw: bytes) -> str:
+    return key_text(Ed25519PublicKey.from_public_bytes(raw))
+
+
 def write_key(path: Path, key: Key) -> None:
     """Create a file that, except on Windows, only its owner can read. No key is ever replaced."""
     try:

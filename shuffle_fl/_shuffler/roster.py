@@ -1,4 +1,4 @@
-"""The clients that a shuffler counts, and how many people each may answer for.
+"""The clients that a shuffler or a site counts, and how many people each may answer for.
 
 One public key a line, and `#` starts a comment. In version 2, which a line of its own announces,
 `people=N` may follow a key. A key without it stands for one person.
@@ -7,8 +7,6 @@ One public key a line, and `#` starts a comment. In version 2, which a line of i
 import re
 from collections.abc import Mapping
 from pathlib import Path
-
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from .._util import checks as check
 from .._util.files import lock, read_text, replacing
@@ -19,6 +17,7 @@ MAX_ROSTER_BYTES = 2**30
 Roster = Mapping[bytes, int]
 
 _HEADING = re.compile(r"shuffle-fl-roster-(\d{1,4})")
+_UNSEEN = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
 _PEOPLE = re.compile(r"people\s*=\s*([0-9]{1,10})")
 
 
@@ -39,7 +38,7 @@ def enrol(path: Path, sources: list[str], *, people: int | None = None) -> tuple
         lines = read_text(path, MAX_ROSTER_BYTES).splitlines() if path.exists() else []
         known = _parse(lines, path)
         new = [key for key in given if key not in known]
-        lines += map(_line, new)
+        lines += map(keys.client_key_text, new)
         if people is not None:
             lines = _with_people(lines, given, people)
         with replacing(path) as file:
@@ -80,7 +79,9 @@ def _with_people(lines: list[str], chosen: Mapping[bytes, None], people: int) ->
         entry = _entry(line, "the roster")
         if entry and entry[0] in chosen:
             _, mark, comment = line.partition("#")
-            changed.append(f"{_line(entry[0])} people={people}  {mark}{comment}".rstrip())
+            changed.append(
+                f"{keys.client_key_text(entry[0])} people={people}  {mark}{comment}".rstrip()
+            )
         elif not _HEADING.fullmatch(_uncommented(line)):
             changed.append(line)
         else:
@@ -89,8 +90,5 @@ def _with_people(lines: list[str], chosen: Mapping[bytes, None], people: int) ->
 
 
 def _uncommented(line: str) -> str:
-    return line.partition("#")[0].strip()
-
-
-def _line(key: bytes) -> str:
-    return keys.key_text(Ed25519PublicKey.from_public_bytes(key))
+    """Also without what e-mail adds: the marks of a quotation, and characters of no width."""
+    return _UNSEEN.sub("", line).partition("#")[0].strip().lstrip("> \t\xa0")

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from flwr.serverapp import PrivacySpent
 
@@ -40,8 +40,11 @@ class PrivateStrategy:
         self._node_timeout = (
             None if node_timeout is None else check.positive("node_timeout", node_timeout)
         )
-        client = None
-        if shuffler is not None:
+        client: ShufflerClient | Literal["server", "sites"] = "server"
+        if shuffler == "sites":
+            client = "sites"
+            _check_among_sites(options, shuffler_token=shuffler_token, shuffler_ca=shuffler_ca)
+        elif shuffler is not None:
             if options.block_size > 1:
                 raise ValueError(
                     "block_size must be 1 with a shuffler, which counts one client a seal"
@@ -58,13 +61,15 @@ class PrivateStrategy:
 
         A server that does the shuffle itself is bound only by the ``local_epsilon`` in each
         round's metrics. Every round in which clients were asked counts, released or not.
+        Under t="many", `accounting_method` ends with the neighbours.
         """
-        spending = self._run.budget.latest()
+        spending, options = self._run.budget.latest(), self._run.options
+        many = options.t == "many"
         return PrivacySpent(
             epsilon=spending.epsilon(),
-            delta=self._run.options.delta,
+            delta=options.delta,
             num_releases=spending.rounds_spent + spending.evaluations_spent,
-            accounting_method="shuffle-pld",
+            accounting_method=f"shuffle-gaussian/{options.neighbours}" if many else "shuffle-pld",
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -77,6 +82,15 @@ class PrivateStrategy:
 
 
 ARGUMENTS = {*RULES, *inspect.signature(PrivateStrategy).parameters} - {"arguments"}
+
+
+def _check_among_sites(options: Options, **for_a_service: object) -> None:
+    if not options.sites or options.t != "many":
+        raise ValueError('shuffler="sites" needs sites=True and t="many"')
+    given = [name for name, value in for_a_service.items() if value is not None]
+    if given or options.blind is False:
+        name = given[0] if given else "blind=False"
+        raise ValueError(f'{name} is for a separate shuffler, and shuffler="sites" has none')
 
 
 def _checkpoint(checkpoint_dir: PathText | None) -> Checkpoint | None:

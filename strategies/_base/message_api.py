@@ -22,7 +22,6 @@ from .._replies.plain_evaluation import PlainEvaluation, warn_about_evaluation
 from .._replies.screening import Reply
 from .._replies.stopping import Hopeless
 from .._run.checkpoint_files import Groups
-from .._run.summary import log_summary
 from .arguments import PrivateStrategy
 from .flower_loop import Evaluate, noting_arguments, run_rounds
 
@@ -253,7 +252,7 @@ class MessageStrategy(PrivateStrategy, Strategy):
         question.usual = RecordDict(
             {sampler.arrayrecord_key: arrays, sampler.configrecord_key: usual}
         )
-        question.rehearse = rehearse
+        question.rehearse, question.intent = rehearse, self._run.intent
 
     def _rehearsed(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -266,6 +265,8 @@ class MessageStrategy(PrivateStrategy, Strategy):
 
     def _planned(self, messages: list[Message], request: _flower.Request) -> list[Message]:
         request = dataclasses.replace(request, record_name=self._sampler.arrayrecord_key)
+        if request.plan.among_sites and self._nodes:
+            request = dataclasses.replace(request, members=self._nodes.members())
         record = ConfigRecord(dict(request.as_config()))
         census = self._run.budget.spending.census
         for message in messages:
@@ -284,7 +285,7 @@ class MessageStrategy(PrivateStrategy, Strategy):
     def _log_privacy(self) -> None:
         run = self._run
         sizes = run.budget.spending.census.values()
-        log_summary(run.options, run.budget.plan, sealed=run.sealed, sizes=sizes)
+        run.log_summary(run.budget.plan, sizes=sizes)
         if self._evaluates_plainly and not run.options.evaluate_metrics:
             warn_about_evaluation()
 

@@ -13,6 +13,7 @@ from shuffle_fl._flower import SiteAnswer
 from shuffle_fl._util.log import logger
 
 from .._run.budget import Budget
+from .agreement import misfits
 from .question import Failure, Fault, Question
 
 BRIEF_SECONDS = 30.0
@@ -99,7 +100,12 @@ class Census:
 
     def _ask(self, grid: Grid, nodes: Collection[int], seconds: float) -> None:
         pinned, wrong = self._budget.spending.census, []
-        for node, result in self.question.put(grid, nodes, min(seconds, self._limit)).items():
+        results = self.question.put(grid, nodes, min(seconds, self._limit))
+        new = {node: result for node, result in results.items() if isinstance(result, SiteAnswer)}
+        if intent := self.question.intent:
+            for node, cause in misfits(self.answers | new, new, intent).items():
+                results[node] = Failure(Fault.WRONG, cause)
+        for node, result in results.items():
             if isinstance(result, SiteAnswer):
                 result = _unless_changed(result, pinned.get(str(node)))
             if isinstance(result, SiteAnswer):

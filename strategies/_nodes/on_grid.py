@@ -8,6 +8,7 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
+from shuffle_fl._shuffler.pairwise import pack_members
 from shuffle_fl.simulation import LocalGrid
 
 from .._run.coordinator import Coordinator
@@ -54,6 +55,10 @@ class GridNodes:
     def sizes_in(self, messages: Iterable[Message]) -> dict[Hashable, int]:
         self._asked = [message.metadata.dst_node_id for message in messages]
         return self._nodes.sizes(self._asked, self._sizes)
+
+    def members(self) -> bytes:
+        """The signed keys of the sites that are being asked."""
+        return pack_members(filter(None, (self.census.answers[n].member for n in self._asked)))
 
     def note_training(self) -> None:
         if self._run.options.sites:

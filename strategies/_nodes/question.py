@@ -9,7 +9,7 @@ from flwr.serverapp import Grid
 
 from shuffle_fl import _flower
 from shuffle_fl._client import refusals
-from shuffle_fl._flower import SiteAnswer
+from shuffle_fl._flower import Intent, SiteAnswer
 
 from .._replies.screening import REASON_LENGTH, quoted
 
@@ -44,6 +44,7 @@ class Question:
         """What Flower's own strategies would send in the coming round."""
         self.rehearse: Callable[[list[int]], Iterable[Message]] = lambda _: ()
         """The messages that this strategy's hooks would send to these nodes."""
+        self.intent: Intent | None = None
         self._rehearsed: dict[int, Message] | None = None
         self._reached: set[int] = set()
         self._bare: set[int] = set()
@@ -87,9 +88,9 @@ class Question:
         if node in self._bare:
             return _flower.census_message(node, "train", RecordDict())
         if not self._rehearsed:
-            return _flower.census_message(node, "train", self.usual)
+            return _flower.census_message(node, "train", self.usual, self.intent)
         like = self._rehearsed.get(node) or next(iter(self._rehearsed.values()))
-        return _flower.census_message(node, like.metadata.message_type, like.content)
+        return _flower.census_message(node, like.metadata.message_type, like.content, self.intent)
 
 
 def _read(reply: Message) -> SiteAnswer | Failure:

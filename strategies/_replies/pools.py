@@ -1,17 +1,20 @@
-"""Where one round's payloads are shuffled: in this process, or at a separate shuffler."""
+"""Where one round's payloads are shuffled: here, at a separate shuffler, or among the sites."""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
+import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from shuffle_fl._core.shuffle import Reports, Shuffle
+from shuffle_fl._protocol import words
+from shuffle_fl._protocol.many_plan import ManyPlan
 from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._protocol.wire import Unpacker, upload_bytes
 from shuffle_fl._protocol.words import WrongTotal
-from shuffle_fl._shuffler import wire
+from shuffle_fl._shuffler import pairwise, wire
 from shuffle_fl._shuffler.client import ShufflerClient, ShufflerError
 from shuffle_fl._shuffler.envelope import Form
 
@@ -24,6 +27,7 @@ _REMEDIES = {
     wire.SHARED_KEY: "Give every node a signing_key of its own",
     wire.OVER_CAP: "Enrol each site with --people at its size or more, and restart the shuffler",
 }
+_NAMED_SITES = 5
 _USUAL_LOSS = 0.1  # the share of replies that the default min_cohort can do without
 
 
@@ -41,6 +45,8 @@ class Shuffled:
     """Whether the failure will recur."""
     sites: int = 0
     """The valid replies."""
+    missing: frozenset[Hashable] = frozenset()
+    """The members whose masks the round lacks."""
 
 
 class LocalPool:
@@ -176,6 +182,44 @@ class SealedPool:
             return replace(nothing, failure=f"{error}. {cause}", lasting=True)
         cause = "A client or the shuffler is faulty. With blind=False each client's are checked"
         return replace(nothing, failure=f"{error}. {cause}")
+
+
+class SitesPool:
+    """The sites' masks cancel in the sum of all their replies, and in no other."""
+
+    server_key: bytes | None = None
+
+    def __init__(self, plan: ManyPlan, server_round: int, *, census: Census) -> None:
+        self._plan, self._round, self._census = plan, server_round, census
+        self._total = np.zeros(plan.cells_in(server_round) + 1, words.carrier(plan.word))
+        self._sizes: dict[Hashable, int] = {}
+
+    def add(self, node: Hashable, payload: object) -> None:
+        """Raises ValueError for a payload that is left out."""
+        people, masked = pairwise.parse_reply(payload, self._plan, self._round)
+        _check_declared(self._census, node, people)
+        self._total += masked
+        self._sizes[node] = people
+
+    def shuffle(self) -> Shuffled:
+        plan, sizes = self._plan, self._sizes.values()
+        size = pairwise.reply_bytes(plan, self._round)
+        nothing = Shuffled(plan.cohort(sizes), size, sites=len(sizes))
+        if missing := [node for node in self._census if node not in self._sizes]:
+            return replace(
+                nothing,
+                failure=f"{len(missing)} of its {len(self._census)} sites gave no valid reply "
+                f"(node {', '.join(map(str, missing[:_NAMED_SITES]))}), so the masks do not cancel",
+                missing=frozenset(missing),
+            )
+        try:
+            reports = words.unmasked(self._total, plan, self._round, sum(sizes))
+        except WrongTotal as error:
+            return replace(nothing, failure=f"{error}. One of the sites is faulty")
+        return replace(nothing, histogram=reports)
+
+
+Pool = LocalPool | SealedPool | SitesPool
 
 
 def _check_declared(census: Census | None, node: Hashable, people: int) -> None:

@@ -13,11 +13,19 @@ _REMEDIES = {
     refusals.OVER_BUDGET: "Start a run that costs less, or have the nodes raise their caps",
     refusals.NO_KEY: "Give every node the shuffler_key",
 }
-_OLDER_NODES = (
-    "The plan has version 2, which nodes with an earlier shuffle-fl refuse. Upgrade them, or start "
-    'a new run with quantizer="round", blind=False and none of spread, sites, metrics, an '
-    "automatic clipping_norm and max_rounds_per_client"
-)
+NEWER_OPTIONS = {
+    1: 't="many", the peak quantizer, spread, sites, metrics, an automatic clipping_norm and '
+    "max_rounds_per_client",
+    2: 't="many"',
+}
+"""What a release that reads plans only up to each version cannot do."""
+_OLDER_NODES = {
+    2: "The plan has version 2, which nodes with an earlier shuffle-fl refuse. Upgrade them, or "
+    'start a new run with quantizer="round", blind=False and none of spread, sites, metrics, an '
+    "automatic clipping_norm and max_rounds_per_client",
+    3: "The plan has version 3, which nodes with an earlier shuffle-fl refuse. Upgrade them, or "
+    'start a new run without t="many"',
+}
 
 
 class Hopeless(ValueError):
@@ -29,18 +37,23 @@ class EmptyRounds:
 
     def __init__(self) -> None:
         self.in_a_row = 0
+        self._missing: frozenset[Hashable] = frozenset()
 
     def verdict(
         self, plan: Plan, asked: Mapping[Hashable, int], screening: Screening, shuffled: Shuffled
     ) -> str | None:
         """Why to stop after this empty round, or None if the next one deserves a try."""
-        self.in_a_row += 1
+        # Sites that mask among themselves go on without a member that was missing.
+        others_missing = shuffled.missing and not shuffled.missing & self._missing
+        self.in_a_row, self._missing = 1 if others_missing else self.in_a_row + 1, shuffled.missing
         if shuffled.lasting:
             return shuffled.failure
         cause = shuffled.failure or (
             f"a cohort of {shuffled.cohort:,} gave valid replies, and min_cohort is "
             f"{plan.min_cohort:,}. {_commonest(plan, screening)}"
         )
+        if shuffled.missing:
+            cause += f". {_commonest(plan, screening)}"
         blameless = not screening.dropped and not shuffled.failure  # the blocks are too small
         if blameless or _will_recur(plan, asked, screening):
             return cause
@@ -63,7 +76,8 @@ def _commonest(plan: Plan, screening: Screening) -> str:
     if not screening.reasons:
         return "Have each node answer for as many clients as block_size says, or lower min_cohort"
     ((reason, count),) = screening.reasons.most_common(1)
-    remedies = {**_REMEDIES, refusals.NO_PLAN: _OLDER_NODES} if plan.version > 1 else _REMEDIES
+    older = {refusals.NO_PLAN: _OLDER_NODES[plan.version]} if plan.version > 1 else {}
+    remedies = _REMEDIES | older
     usual = "Set the nodes right, allow a longer timeout, or start a run with a lower min_cohort"
     remedy = next((remedies[text] for text in remedies if text[:40] in reason), usual)
     return f"{count:,} replies were dropped: {reason}. {remedy}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from shuffle_fl._protocol.parsing import parse_plan
-from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._protocol.plan import Plan, Shuffler
 from shuffle_fl._tuning.options import DEFAULTS, Options
 from shuffle_fl._util import checks as check
 
@@ -53,12 +53,14 @@ class Spending:
 
 
 class Budget:
-    def __init__(self, options: Options, checkpoint: Checkpoint | None, *, sealed: bool) -> None:
+    def __init__(
+        self, options: Options, checkpoint: Checkpoint | None, *, shuffler: Shuffler
+    ) -> None:
         self.spending = Spending()
         self.resumed = False
         self.on_disk: Any = None
         """The state that this run last read as its own, or wrote."""
-        self._options, self._checkpoint, self._sealed = options, checkpoint, sealed
+        self._options, self._checkpoint, self._shuffler = options, checkpoint, shuffler
 
     @property
     def plan(self) -> Plan | None:
@@ -145,7 +147,9 @@ class Budget:
             for name, value in vars(self._options).items()
             if name in _FIRST_OPTIONS or (value != DEFAULTS[name] and name not in _FREE_OPTIONS)
         }
-        arguments: dict[str, Any] = _as_json({**options, "separate_shuffler": self._sealed})
+        options["separate_shuffler"] = self._shuffler == "separate"
+        options |= {"shuffler": "sites"} if self._shuffler == "sites" else {}
+        arguments: dict[str, Any] = _as_json(options)
         return arguments
 
     def _parsed(self, state: Mapping[str, Any]) -> Spending:
@@ -164,9 +168,10 @@ class Budget:
             raise ValueError(f"the state's plan costs (epsilon, delta) = {cost}, past the budget")
         if plan and options.quantizer not in ("auto", plan.quantizer):
             raise ValueError(f"a resumed run keeps its plan, whose quantizer is {plan.quantizer!r}")
-        if plan and options.blind not in (None, plan.blind is not None):
+        if plan and options.blind not in (None, plan.blind is not None or plan.among_sites):
             raise ValueError(f"a resumed run keeps its plan, which has blind={not options.blind}")
-        if plan and (plan.sealed, plan.sites) != (self._sealed, options.sites):
+        made = (self._shuffler, options.sites, options.neighbours)
+        if plan and (plan.shuffler, plan.sites, plan.neighbours) != made:
             raise ValueError("the state's plan is not one that its arguments make")
         return spending
 
@@ -174,6 +179,7 @@ class Budget:
         now = self._arguments()
         defaults = {name: _as_json(DEFAULTS[name]) for name in DEFAULTS.keys() - _FIRST_OPTIONS}
         defaults["spread"] = "auto" if self._options.sites else 1
+        defaults["shuffler"] = None
         before, now = {**defaults, **saved}, {**defaults, **now}
         changes = [
             f"{name} was {before[name]!r} and is now {now.get(name)!r}"

@@ -4,14 +4,16 @@ import dataclasses
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Literal
 
 from flwr.app import ArrayRecord
 
 from shuffle_fl._core.cohort import cohort_of_sites
-from shuffle_fl._flower import Request
+from shuffle_fl._flower import Intent, Request
 from shuffle_fl._protocol.analyzer import decode, decode_side
 from shuffle_fl._protocol.geometry import Geometry
-from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._protocol.many_plan import ManyPlan
+from shuffle_fl._protocol.plan import Plan, Shuffler
 from shuffle_fl._protocol.side import CLIPPED, FAILED, next_clipping_norm
 from shuffle_fl._shuffler.client import ShufflerClient, ShufflerError
 from shuffle_fl._shuffler.wire import Offer
@@ -22,7 +24,7 @@ from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
 from .._model.arrays import layout_of, moved
-from .._replies.pools import LocalPool, SealedPool
+from .._replies.pools import LocalPool, Pool, SealedPool, SitesPool
 from .._replies.screening import PLAIN_METRICS, Reply, screen
 from .._replies.stopping import EmptyRounds, Hopeless
 from .budget import Budget
@@ -48,7 +50,7 @@ class Outcome:
 class _OpenRound:
     request: Request
     asked: Sizes
-    pool: LocalPool | SealedPool
+    pool: Pool
 
 
 @contextmanager
@@ -65,13 +67,17 @@ class Coordinator:
     geometry: Geometry
 
     def __init__(
-        self, options: Options, checkpoint: Checkpoint | None, shuffler: ShufflerClient | None
+        self,
+        options: Options,
+        checkpoint: Checkpoint | None,
+        shuffler: ShufflerClient | Literal["server", "sites"],
     ) -> None:
-        self.options, self.sealed = options, shuffler is not None
-        self.budget = Budget(options, checkpoint, sealed=self.sealed)
+        self.options = options
+        self._who: Shuffler = shuffler if isinstance(shuffler, str) else "separate"
+        self.budget = Budget(options, checkpoint, shuffler=self._who)
         self.models = ModelKeeper(options, self.budget, checkpoint)
         self.rounds = 0
-        self._shuffler = shuffler
+        self._shuffler = None if isinstance(shuffler, str) else shuffler
         self._reset()
 
     def _reset(self) -> None:
@@ -132,6 +138,25 @@ class Coordinator:
             str(cause).rstrip("."),
         )
 
+    def log_summary(
+        self, plan: Plan | None, *, sizes: Collection[int], sampled: Collection[int] = ()
+    ) -> None:
+        log_summary(self.options, plan, shuffler=self._who, sizes=sizes, sampled=sampled)
+
+    @property
+    def intent(self) -> Intent | None:
+        """What the census tells the sites."""
+        options, plan = self.options, self.budget.plan
+        if options.t != "many":
+            return None
+        return Intent(
+            epsilon=options.epsilon,
+            delta=options.delta,
+            neighbours=options.neighbours,
+            among_sites=self._who == "sites",
+            plan_id=plan.id if plan else "",
+        )
+
     def cohort_of(self, sizes: Collection[int]) -> int:
         return cohort_of_sites(sizes) if self.options.sites else sum(sizes)
 
@@ -159,15 +184,14 @@ class Coordinator:
                 sizes=asked.values(),
                 min_cohort=needed,
                 offer=offer,
+                among_sites=self._who == "sites",
             )
             self._sampler.check_sites_fill_the_rounds(plan, asked)
             if self._shuffler:
                 with _hopeless_if_refused():
                     self._shuffler.try_plan(plan)
             everyone = self._sampler.sizes.values()
-            log_summary(
-                self.options, plan, sealed=self.sealed, sizes=everyone, sampled=asked.values()
-            )
+            self.log_summary(plan, sizes=everyone, sampled=asked.values())
         request = self._ask(plan, self.budget.spend_round(plan, asked), asked)
         self.models.send(model)
         self.under_way = self._just_trained = True
@@ -282,11 +306,13 @@ class Coordinator:
             before = self._stated
             self._stated = {**before, **{str(n): size for n, size in self._sampler.sizes.items()}}
             warn_if_sites_weaken(self.options, plan, before.values(), self._stated.values())
-        pool: LocalPool | SealedPool = (
-            SealedPool(plan, number, self._shuffler, census=census)
-            if self._shuffler
-            else LocalPool(plan, number, block_size=self.options.block_size, census=census)
-        )
+        pool: Pool
+        if self._shuffler:
+            pool = SealedPool(plan, number, self._shuffler, census=census)
+        elif isinstance(plan, ManyPlan) and plan.among_sites:
+            pool = SitesPool(plan, number, census=asked)
+        else:
+            pool = LocalPool(plan, number, block_size=self.options.block_size, census=census)
         norm = self.budget.spending.clipping_norm or plan.geometry.clipping_norm
         request = Request(plan, number, None, norm if plan.adapts_norm else None, pool.server_key)
         self._open = _OpenRound(request, asked, pool)

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
+from shuffle_fl._protocol.many_plan import ManyPlan
 from shuffle_fl._protocol.plan import Plan
 from shuffle_fl._protocol.side import CLIPPED, FAILED, Estimate
 from shuffle_fl._tuning.options import Options
@@ -20,16 +21,18 @@ _OURS = {
     *("predicted_noise", "upload_bytes", "gamma", "k", "t", "spread", "min_cohort", "rotations"),
     *("people", "sites", "clipping_norm", FAILED, CLIPPED, *(f"dropped_{kind}" for kind in KINDS)),
 }
+_OURS_UNDER_MANY = {"noise_multiplier", "sample_rate", "add_remove"}
 _HIGH_FAILED_SHARE = 0.1
 _CLEAR_BY_ERRORS = 4
 _ROUNDS_POOLED = 3
 
 
 def check_metric_names(options: Options) -> None:
+    ours = _OURS | _OURS_UNDER_MANY if options.t == "many" else _OURS
     for argument in ("metrics", "evaluate_metrics"):
         names = {name for name, _, _ in getattr(options, argument)}
         errors = {f"{name}_stderr" for name in names | {FAILED, CLIPPED}}
-        if taken := names & (_OURS | errors):
+        if taken := names & (ours | errors):
             raise ValueError(f"{argument} cannot name {sorted(taken)}: the strategy reports those")
 
 
@@ -49,7 +52,7 @@ def round_metrics(
         "released": int(shuffled.histogram is not None),
         "epsilon": epsilon,
         "local_epsilon": local,
-        "server_epsilon": epsilon if plan.sealed else local,
+        "server_epsilon": local if plan.shuffler == "server" else epsilon,
         "delta": plan.delta,
         "upload_bytes": shuffled.upload_bytes,
         "gamma": plan.gamma,
@@ -60,6 +63,13 @@ def round_metrics(
         "min_cohort": plan.min_cohort,
         **{f"dropped_{kind}": screening.dropped[kind] for kind in KINDS},
     }
+    if isinstance(plan, ManyPlan):
+        metrics |= {
+            "gamma": 1 - plan.rate_in(server_round).theta,
+            "noise_multiplier": plan.noise_multiplier(server_round),
+            "sample_rate": plan.sampled_in(server_round),
+            "add_remove": int(plan.neighbours == "add-remove"),
+        }
     if plan.sites:
         people = shuffled.histogram.clients if shuffled.histogram else 0
         metrics |= {"site_epsilon": epsilon, "sites": shuffled.sites, "people": people}

@@ -11,7 +11,7 @@ from shuffle_fl._tuning.problem import Problem
 from shuffle_fl._tuning.search import issued, tune
 from shuffle_fl._util.log import logger
 
-from .._replies.stopping import Hopeless
+from .._replies.stopping import NEWER_OPTIONS, Hopeless
 
 _UPGRADE = "Upgrade shuffle-fl at the shuffler"
 
@@ -24,6 +24,7 @@ def make_plan(
     sizes: Collection[int],
     min_cohort: int,
     offer: Offer | None,
+    among_sites: bool,
 ) -> Plan:
     """`sizes` are the clients that each sampled node answers for."""
     blind = (
@@ -37,6 +38,7 @@ def make_plan(
         newest_version=VERSION if offer is None else offer.plan_version,
         sealed=offer is not None,
         blind=blind,
+        among_sites=among_sites,
         largest_node=max(sizes),
         everyone=sum(sizes),
     )
@@ -62,8 +64,7 @@ def check_offer(offer: Offer, plan: Plan) -> None:
     if plan.version > offer.plan_version:
         raise Hopeless(
             f"the plan has version {plan.version}, and the shuffler reads only "
-            f"{offer.plan_version}. {_UPGRADE}, or do without the peak quantizer, spread, sites, "
-            "metrics, an automatic clipping_norm and max_rounds_per_client"
+            f"{offer.plan_version}. {_UPGRADE}, or do without {NEWER_OPTIONS[offer.plan_version]}"
         )
     largest = offer.largest_cohort(plan.sites)
     if largest is not None and largest < plan.min_cohort:

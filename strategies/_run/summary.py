@@ -6,12 +6,13 @@ from collections.abc import Collection, Iterator
 
 from shuffle_fl._core.cohort import cohort_against_two
 from shuffle_fl._protocol.analyzer import predicted_mse
-from shuffle_fl._protocol.plan import Plan
+from shuffle_fl._protocol.many_plan import ManyPlan
+from shuffle_fl._protocol.plan import Plan, Shuffler
 from shuffle_fl._protocol.wire import reports_bytes
 from shuffle_fl._tuning.options import Options
 from shuffle_fl._util.checks import MAX_REPORTS
 from shuffle_fl._util.log import logger
-from shuffle_fl._util.text import rounded_up
+from shuffle_fl._util.text import neighbours_in_words, rounded_up
 
 _FEW_NODES = 200
 
@@ -25,7 +26,7 @@ def log_summary(
     options: Options,
     plan: Plan | None,
     *,
-    sealed: bool,
+    shuffler: Shuffler,
     sizes: Collection[int],
     sampled: Collection[int] = (),
 ) -> None:
@@ -33,8 +34,9 @@ def log_summary(
     for all of them, and the noise for those `sampled`."""
     whom = "each person" if options.sites else "each client"
     _log_branch(
-        f"Privacy of {whom} for the whole run, at delta {options.delta}:",
-        list(_guarantees(options, plan, sealed, sizes if options.sites else ())),
+        f"Privacy of {whom} for the whole run, at delta {options.delta}, for "
+        f"{neighbours_in_words(options.neighbours)} one:",
+        list(_guarantees(options, plan, shuffler, sizes if options.sites else ())),
     )
     if plan is None:
         return
@@ -44,10 +46,7 @@ def log_summary(
     _log_branch(
         f"Plan {plan.id}, for {plan.rounds} rounds:",
         [
-            f"gamma {plan.gamma:.4g} | k {plan.k} | t {plan.t} | spread {plan.spread}",
-            f"Quantizer: peak, with {plan.peak.rotations} rotations"
-            if plan.peak
-            else "Quantizer: round",
+            *_reports(plan),
             f"{plan.geometry.d} parameters, {plan.geometry.kept} numbers kept",
             f"Upload: {upload} bytes a {'site' if plan.sites else 'client'} and round",
             f"Predicted noise: {ratio:.3g} times the largest update",
@@ -65,6 +64,15 @@ def log_summary(
         )
 
 
+def _reports(plan: Plan) -> Iterator[str]:
+    if isinstance(plan, ManyPlan):
+        yield f"t many | b {plan.training.b:.4g} | theta {plan.training.theta:.3g}"
+        yield f"Noise multiplier {plan.noise_multiplier(1):.4g} | sample rate {plan.sample_rate:g}"
+        return
+    yield f"gamma {plan.gamma:.4g} | k {plan.k} | t {plan.t} | spread {plan.spread}"
+    yield "Quantizer: " + (f"peak, with {plan.peak.rotations} rotations" if plan.peak else "round")
+
+
 def warn_if_sites_weaken(
     options: Options, plan: Plan, before: Collection[int], now: Collection[int]
 ) -> None:
@@ -76,19 +84,19 @@ def warn_if_sites_weaken(
         ) > 2 else math.inf
 
     if before and hiding(now) != hiding(before):
-        lines = "; ".join(_guarantees(options, plan, plan.sealed, now))
+        lines = "; ".join(_guarantees(options, plan, plan.shuffler, now))
         logger.warning("New sites change the guarantees for the whole run. %s.", lines)
 
 
 def _guarantees(
-    options: Options, plan: Plan | None, sealed: bool, sites: Collection[int]
+    options: Options, plan: Plan | None, shuffler: Shuffler, sites: Collection[int]
 ) -> Iterator[str]:
+    sealed = shuffler == "separate"
     yield f"Against whoever sees the model: epsilon {options.epsilon}"
     if options.sites:
         yield f"Against another site: epsilon {options.epsilon}"
     if plan and len(sites) > 2:
-        against_two = plan.epsilon(among=cohort_against_two(plan.min_cohort, sites))
-        yield f"Against two sites together: epsilon {rounded_up(against_two)}"
+        yield f"Against two sites together: epsilon {rounded_up(plan.epsilon_against_two(sites))}"
     if sealed:
         yield (
             f"Against this server: epsilon {options.epsilon}, unless it colludes with the shuffler "
@@ -97,7 +105,10 @@ def _guarantees(
     local = "(known once nodes are sampled)"
     if plan:
         local = rounded_up(plan.epsilon(among=min(sites, default=1)))
-    if plan and plan.blind:
+    if shuffler == "sites":
+        yield f"Against this server, even together with one site: epsilon {options.epsilon}"
+        yield f"Against this server with all other sites, or a stolen key: local epsilon {local}"
+    elif plan and plan.blind:
         yield f"The shuffler is blind ({plan.blind}), and sees no reports"
         yield f"Against both together, or a shuffler that tampers: local epsilon {local}"
     elif sealed and plan is None and options.blind is not False:
@@ -112,7 +123,8 @@ def _guarantees(
 
 
 def _epsilon_in_every_round(plan: Plan) -> float:
-    if plan.t * plan.rounds + plan.reports(rounds=0) > MAX_REPORTS:
+    too_many = plan.t * plan.rounds + plan.reports(rounds=0) > MAX_REPORTS
+    if too_many and not isinstance(plan, ManyPlan):
         return math.inf
     return dataclasses.replace(plan, max_rounds_per_client=None).epsilon()
 
@@ -126,7 +138,7 @@ def _warn_of_noise(options: Options, plan: Plan, ratio: float) -> None:
         "larger epsilon.%s",
         plan.min_cohort,
         ratio,
-        "" if options.t == "auto" else 't="auto", ',
+        "" if options.t == "many" else 't="many", ',
         " If each node holds many people's records, as a hospital does, protect the people and not "
         "the nodes, with sites=True: see docs/sites.md."
         if few_nodes

@@ -140,7 +140,7 @@ NEGATIVE = {"epsilon": -9, "local_epsilon": 1, "delta": 0, "digest": "", "rounds
         "",
         "{",
         "[]",
-        '{"version": 2, "plans": {}}',
+        '{"version": 3, "plans": {}}',
         json.dumps({"version": 1, "plans": {"a": NEGATIVE}}),
     ],
 )
