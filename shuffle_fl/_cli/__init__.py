@@ -15,6 +15,7 @@ import typer
 from . import shuffler
 from ._terminal import printable
 from .audit import audit
+from .ledger import ledger
 from .mean import mean
 from .plan import plan
 
@@ -31,6 +32,7 @@ app = typer.Typer(
 app.command()(plan)
 app.command()(mean)
 app.command()(audit)
+app.command()(ledger)
 app.add_typer(shuffler.app, name="shuffler")
 
 

@@ -6,11 +6,13 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
-from .._protocol.plan import Plan
 from .._util import checks as check
 from .._util.files import lock, read_text, replacing
+
+if TYPE_CHECKING:  # reading a ledger needs no numpy
+    from .._protocol.plan import Plan
 
 VERSION = 2
 """Written only with an entry for adding or removing, which version 1 would take for replacing."""
@@ -48,7 +50,7 @@ class Entry(TypedDict):
     """Who shuffled: "server", "separate" or "sites". Earlier releases did not say."""
 
 
-def charge(ledger: str | None, plan: Plan, server_round: int, caps: Caps, people: int = 1) -> str:
+def charge(ledger: str | None, plan: "Plan", server_round: int, caps: Caps, people: int = 1) -> str:
     """Return the ledger's text with the round recorded, or raise `OverBudget`.
 
     A plan's whole cost is charged when it is first seen. Plans add their epsilons and deltas,
@@ -103,7 +105,7 @@ def text_of(path: Path) -> str | None:
         return read_text(path, MAX_BYTES) if path.exists() else None
 
 
-def charge_file(path: Path, plan: Plan, server_round: int, caps: Caps, people: int = 1) -> None:
+def charge_file(path: Path, plan: "Plan", server_round: int, caps: Caps, people: int = 1) -> None:
     """`charge` a ledger that processes share. The round is on disk when this returns."""
     path = path.resolve()
     with lock(path):
