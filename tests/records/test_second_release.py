@@ -45,7 +45,11 @@ def test_its_server_gets_the_replies_that_it_can_read(kind, monkeypatch):
     LocalGrid(ClientApp(), num_nodes=1)  # lets this process make messages
     mod = ShuffleMod(people=20 if kind == "sites" else None)
     for message, theirs in exchanges(kind):
-        assert form(mod(message, context(), lambda *_: None).content) == form(theirs.content)
+        ours = form(mod(message, context(), lambda *_: None).content)
+        if CENSUS in ours_in(message):  # of which that server reads one key
+            assert ours.items() >= form(theirs.content).items()
+        else:
+            assert ours == form(theirs.content)
 
 
 def ours_in(message):
