@@ -8,13 +8,16 @@ export FLWR_TELEMETRY_ENABLED := 0
 export FLWR_DISABLE_UPDATE_CHECK := 1
 export RAY_USAGE_STATS_ENABLED := 0
 
-.PHONY: demo hospitals setup test lint benchmark paper speed deploy-demo
+.PHONY: demo hospitals images setup test lint benchmark paper speed deploy-demo
 
 demo: setup
 	$(BIN)/python -m examples.ecg $(WITH_DATA)
 
 hospitals: setup
 	$(BIN)/python -m examples.hospitals $(WITH_DATA)
+
+images: setup
+	$(BIN)/python -m examples.images $(WITH_DATA)
 
 setup: $(INSTALLED)
 

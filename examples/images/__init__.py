@@ -1,0 +1,1 @@
+"""Sites train a convolutional network on Fashion-MNIST. See docs/images.md."""

@@ -1,0 +1,1 @@
+"""The Flower app. It imports nothing from outside its folder but installed packages."""
