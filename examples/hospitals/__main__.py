@@ -17,13 +17,13 @@ from .hospitals_app.people import load_population
 from .hospitals_app.recording import InputError
 from .hospitals_app.run import Run
 from .hospitals_app.server import as_json
-from .hospitals_app.settings import METHODS, Settings
+from .hospitals_app.settings import METHODS, NEIGHBOURS, Settings
 from .options import add_data_flags, data_path
 from .simulate import simulate
 
 NUMBERS = {
     "sites": (int, "hospitals (default: %(default)s)"),
-    "people": (int, "at all sites together (default: everyone who is not held out)"),
+    "people": (int, "declared by all sites together (default: 6000)"),
     "epsilon": (float, "a person's, for the whole run (default: %(default)s)"),
     "rounds": (int, "every site takes part in each (default: %(default)s)"),
     "learning_rate": (float, "in the first round (default: tuned for each method)"),
@@ -44,6 +44,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--method", action="append", choices=METHODS, help="repeatable (default: all)")
     for name, (kind, meaning) in NUMBERS.items():
         add(f"--{name.replace('_', '-')}", type=kind, default=getattr(Settings, name), help=meaning)
+    protected = "what every private method hides of a person (default: %(default)s)"
+    add("--neighbours", choices=NEIGHBOURS, default=Settings.neighbours, help=protected)
     for name, meaning in SWITCHES.items():
         add(f"--{name.replace('_', '-')}", action="store_true", help=meaning)
     add("--json", action="store_true", help="print JSON in place of the bars, table and plot")
@@ -56,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _compare(arguments: argparse.Namespace) -> None:
     # Whatever can fail quickly does so before the data is fetched or read.
-    settings = Settings(**{name: getattr(arguments, name) for name in (*NUMBERS, *SWITCHES)})
+    names = *NUMBERS, *SWITCHES, "neighbours"
+    settings = Settings(**{name: getattr(arguments, name) for name in names})
     methods = dict.fromkeys(arguments.method or METHODS)
     if "opacus" in methods and not find_spec("opacus"):
         raise InputError("the method opacus needs Opacus: install shuffle-fl[hospitals]")
@@ -69,8 +72,12 @@ def _compare(arguments: argparse.Namespace) -> None:
     prepare_process()
     with Progress(console=Console(stderr=True), disable=arguments.json) as progress:
         reading = progress.add_task("finding heartbeats", total=None)
-        source = load_population(settings.data, settings.people).source
+        population = load_population(settings.data, settings.people)
         progress.update(reading, total=1, completed=1)
+        source, held = population.source, len(population.patients)
+        if held != (declared := sum(settings.declared)):
+            note = f"the sites declare {declared:,} people and hold {held:,}"
+            print(f"warning: {note}, which scales each private step; see --people", file=sys.stderr)
         runs = [_train(replace(settings, method=method), progress) for method in methods]
     if arguments.json:
         print(as_json(settings, runs))

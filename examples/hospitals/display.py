@@ -23,10 +23,11 @@ def title(run: Run, source: str) -> str:
 def table(runs: Sequence[Run], *, source: str) -> Table:
     """One row a run."""
     result = Table("Method", title=escape(title(runs[0], source)), box=box.SIMPLE_HEAD)
-    for name in ("F1", "Accuracy", "Epsilon,\nmodel", "Epsilon,\nserver", "Site's\nupload", "Time"):
+    parties = (f"ε,\n{party}" for party in ("model", "a site", "server"))
+    for name in ("F1", "Accuracy", *parties, "Site's\nupload", "Time"):
         result.add_column(name, justify="right")
     for run in runs:
-        epsilons = map(epsilon_text, (run.epsilon, run.local_epsilon))
+        epsilons = map(epsilon_text, (run.epsilon, run.site_epsilon, run.local_epsilon))
         costs = f"{run.upload_bytes:,} B", f"{run.seconds:.0f} s"
         result.add_row(run.method, f"{run.f1:.3f}", f"{run.accuracy:.1%}", *epsilons, *costs)
     return result
@@ -35,20 +36,21 @@ def table(runs: Sequence[Run], *, source: str) -> Table:
 def caveats(runs: Sequence[Run]) -> list[str]:
     """What a reader must know to compare the rows."""
     methods = {run.method for run in runs}
-    notes = [
-        f"Epsilon is one person's for the whole run, at delta {DELTA:g}, against whoever sees the "
-        "model and against the server. 'none' means no guarantee. A recording stands for a person."
-    ]
-    if "opacus" in methods:
+    notes = ["A recording stands for a person. 'none' means no guarantee."]
+    if neighbours := next((run.neighbours for run in runs if run.neighbours), None):
         notes.append(
-            "Opacus's epsilon is for adding or removing a record, which is weaker than the others' "
-            "replacing a person. It holds against the server, which shuffle's does only with a "
-            "separate shuffler."
+            f"Epsilon is one person's for the whole run, at delta {DELTA:g}, against whoever sees "
+            f"the model, another site, and the server. Its neighbours: {neighbours}."
         )
-    if "shuffle" in methods and (sites := runs[0].sites) > 1:
+    if "opacus" in methods and runs[0].sites > 1:
         notes.append(
-            "Secure aggregation with shared Gaussian noise, which is not run here, would reach "
-            f"{sites / (sites - 1):.2f} times a trusted server's variance with {sites} sites."
+            "For opacus the first two are upper bounds: only a round's last step can be credited "
+            "with the other sites' noise."
+        )
+    if "shuffle" in methods and runs[0].sites > 1:
+        notes.append(
+            "Under shuffle the sites mask their replies, so that its epsilon holds against the "
+            "server even together with any one site."
         )
     return notes
 
@@ -60,15 +62,14 @@ def plot_curves(runs: Sequence[Run], *, source: str, path: Path) -> None:
     figure.suptitle(title(runs[0], source), parse_math=False, fontsize="medium", wrap=True)
     (panels,) = figure.subplots(1, 1 + bool(with_loss), squeeze=False)
     for run in runs:
-        privacy = "no privacy" if run.epsilon is None else f"ε = {epsilon_text(run.epsilon)}"
-        weaker = " (add or remove)" if run.method == "opacus" else ""
-        (line,) = panels[0].plot(run.f1_by_round, label=f"{run.method}, {privacy}{weaker}")
+        privacy = f"{epsilon_text(run.epsilon)} / {epsilon_text(run.local_epsilon)}"
+        (line,) = panels[0].plot(run.f1_by_round, label=f"{run.method}: {privacy}")
         if run in with_loss:
             loss, error = np.array(run.loss_by_round), np.array(run.loss_stderr_by_round)
             panels[1].errorbar(range(len(loss)), loss, error, color=line.get_color(), fmt=".")
             panels[1].set(ylabel="Patients' loss, released within ε, ± standard error")
     panels[0].set(ylabel="Held-out F1, mean over N, A and O")
-    panels[0].legend(title="ε holds against whoever sees the model", loc="lower right")
+    panels[0].legend(title="ε against the model's readers / the server", loc="lower right")
     for panel in panels:
         panel.set(xlabel="Round")
         panel.grid(alpha=0.3)

@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from statistics import fmean, stdev
 
 from examples.ecg.display import epsilon_text
@@ -16,17 +17,38 @@ from ..simulate import simulate
 from .noise import NoiseMeter
 from .tuning import tune
 
-SITES, SEEDS = (10, 50), (0, 1, 2)
+EPSILONS, SITES, SEEDS = (1.0, 0.25), (10, 50), (0, 1, 2)
 POOLED = ("fedavg", "central")  # how people are spread over sites changes nothing for these
-TUNED_ONCE = (*POOLED, "shuffle")  # and the shuffle's noise hardly changes with it
+LARGE_COHORT = 0.9  # of the people: every one of ten even sites must answer
 
 
-def cases(base: Settings, methods: Sequence[str], *, once: Sequence[str]) -> Iterator[Settings]:
-    """Each method with each number of sites that matters to it."""
-    for sites in SITES:
-        for method in methods:
-            if method not in once or sites == SITES[0]:
-                yield replace(base, method=method, sites=sites)
+def cases(base: Settings, methods: Sequence[str]) -> Iterator[Settings]:
+    """Each method at each epsilon and number of sites that matters to it."""
+    for epsilon, sites, method in product(EPSILONS, SITES, methods):
+        if method not in POOLED:
+            yield replace(base, method=method, epsilon=epsilon, sites=sites)
+        elif sites == SITES[0] and (method == "central" or epsilon == EPSILONS[0]):
+            yield replace(base, method=method, epsilon=epsilon, sites=1)
+
+
+def with_large_cohort(settings: Settings) -> Iterator[Settings]:
+    """`shuffle` has a second row at the fewest sites, if they are even enough to make it."""
+    yield settings
+    people = sum(settings.declared)
+    cohort = round(LARGE_COHORT * people)
+    possible = cohort <= people - max(settings.declared)
+    if settings.method == "shuffle" and settings.sites == SITES[0] and possible:
+        yield replace(settings, min_cohort=cohort)
+
+
+def heading(case: Settings) -> list[str]:
+    """The first cells of a row."""
+    cohort = f", `min_cohort={case.min_cohort}`" if case.min_cohort else ""
+    return [
+        "" if case.method == "fedavg" else f"{case.epsilon:g}",
+        "any" if case.method in POOLED else str(case.sites),
+        f"`{case.method}`{cohort}",
+    ]
 
 
 def score_row(settings: Settings) -> list[str]:
@@ -36,13 +58,12 @@ def score_row(settings: Settings) -> list[str]:
         meter = NoiseMeter(seeded := replace(settings, seed=seed))
         runs.append(simulate(seeded, on_round=meter.note))
         ratios += meter.ratios
-    f1 = [run.f1 for run in runs]
+    f1, first = [run.f1 for run in runs], runs[0]
     return [
         f"{fmean(f1):.3f} ± {stdev(f1):.3f}",
         f"{fmean(run.accuracy for run in runs):.1%}",
-        epsilon_text(runs[0].epsilon),
-        epsilon_text(runs[0].local_epsilon),
-        f"{runs[0].upload_bytes:,} B",
+        *map(epsilon_text, (first.epsilon, first.site_epsilon, first.local_epsilon)),
+        f"{first.upload_bytes:,} B",
         f"{fmean(ratios):.2f} ± {stdev(ratios) / len(ratios) ** 0.5:.2f}" if ratios else "",
     ]
 
@@ -63,20 +84,22 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--uneven", action="store_true", help="sites differ in size and classes")
     parser.add_argument("--tune", action="store_true", help="search for the settings instead")
     arguments = parser.parse_args(argv)
+    columns = ["ε asked", "Sites", "Method"]
     if arguments.tune:
-        row, columns = tuning_row, ["Learning rate", "Clipping norm", "Each trial's F1"]
+        row = tuning_row
+        columns += ["Learning rate", "Clipping norm", "Each trial's F1"]
     else:
-        row, columns = score_row, ["F1", "Accuracy", "Epsilon, model", "Epsilon, server"]
-        columns += ["Site's upload", "Noise over a trusted server's"]
+        row = score_row
+        columns += ["F1", "Accuracy", "ε, model", "ε, a site", "ε, server"]
+        columns += ["A site's upload", "Noise over a trusted server's"]
     prepare_process()
     try:
         base = Settings(data=data_path(arguments), uneven=arguments.uneven)
         print(f"On {load_population(base.data, base.people).source}:\n")
-        print(f"| Method | Sites | {' | '.join(columns)} |\n|---|---|{'---|' * len(columns)}")
-        once = TUNED_ONCE if arguments.tune else POOLED
-        for case in cases(base, arguments.method or METHODS, once=once):
-            sites = "any" if case.method in once else case.sites
-            print(f"| `{case.method}` | {sites} | {' | '.join(row(case))} |", flush=True)
+        print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+        for case in cases(base, arguments.method or METHODS):
+            for variant in [case] if arguments.tune else with_large_cohort(case):
+                print(f"| {' | '.join(heading(variant) + row(variant))} |", flush=True)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
 

@@ -1,13 +1,10 @@
 """Measure the error of the means that a method releases while it trains."""
 
 import numpy as np
-import torch
 from flwr.app import ArrayRecord
-from torch.nn.functional import cross_entropy
 
-from shuffle_fl.sites import torch_updates
-
-from ..hospitals_app.gaussian import clipped_mean, deviation
+from ..hospitals_app.accounting import trusted_multiplier
+from ..hospitals_app.gaussian import summed_steps
 from ..hospitals_app.people import load_population
 from ..hospitals_app.settings import Settings
 from ..hospitals_app.task import new_model
@@ -25,13 +22,12 @@ class NoiseMeter:
         settings = self._settings
         if server_round and settings.method not in ("fedavg", "opacus"):
             patients = load_population(settings.data, settings.people).patients
-            inputs, labels = torch.from_numpy(patients.inputs), torch.from_numpy(patients.labels)
-            updates = torch_updates(self._model, loss=cross_entropy, inputs=inputs, targets=labels)
-            exact = clipped_mean(updates(slice(None)), norm=settings.norm)
+            exact = summed_steps(self._model, patients, norm=settings.norm)
+            to_sum = sum(settings.declared) / settings.rate(server_round)
             errors = [
-                ((arrays[key].numpy() - old.numpy()) / settings.rate(server_round) - exact[key])
+                (arrays[key].numpy() - old.numpy()) * to_sum - exact[key]
                 for key, old in self._model.state_dict().items()
             ]
             squared = np.mean(np.concatenate(errors, axis=None) ** 2)
-            self.ratios.append(float(squared) / deviation(settings, people=len(patients)) ** 2)
+            self.ratios.append(float(squared) / (trusted_multiplier(settings) * settings.norm) ** 2)
         self._model.load_state_dict(arrays.to_torch_state_dict())

@@ -1,31 +1,41 @@
-"""One search for every method, of the same size, scored on the public people alone."""
+"""One grid for every method, scored on the public people alone."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
+from ..hospitals_app.accounting import baseline_epsilons
 from ..hospitals_app.settings import Settings
 from ..simulate import simulate
 
-STEPS = (0.75, 1.5, 3, 6, 12, 24)  # how far a round may move the model: learning rate times norm
-FIRST_NORM, OTHER_NORMS = 2.0, (0.8, 5.0)
-OPACUS_GAIN = 10  # a site's four steps with momentum go about this much farther than one
-SEED = 100  # not one that is reported
+RATES, NORMS = (0.06, 0.2, 0.6, 2.0, 6.0), (1.0, 2.0)
+SEED = 100  # not one that is reported, and the same for every pair, so that they share their noise
 
 
-def tune(
-    settings: Settings, *, score: Callable[[Settings], float] = lambda trial: simulate(trial).f1
-) -> dict[tuple[float, float], float]:
-    """Return the F1 of each (learning rate, clipping norm) tried: steps first, and then norms."""
-    tried: dict[tuple[float, float], float] = {}
+def tune(settings: Settings) -> dict[tuple[float, float], float]:
+    """Return the F1 of each learning rate and clipping norm."""
+    base = replace(stand_in(settings), scored_on="public", seed=SEED)
+    return {
+        (rate, norm): _f1(replace(base, learning_rate=rate, clipping_norm=norm))
+        for rate, norm in product(RATES, NORMS)
+    }
 
-    def trial(step: float, norm: float) -> float:
-        rate = step / norm / (OPACUS_GAIN if settings.method == "opacus" else 1)
-        tried[rate, norm] = score(
-            replace(settings, learning_rate=rate, clipping_norm=norm, scored_on="public", seed=SEED)
-        )
-        return tried[rate, norm]
 
-    best = max(STEPS, key=lambda step: trial(step, FIRST_NORM))
-    for norm in OTHER_NORMS:
-        trial(best, norm)
-    return tried
+def stand_in(settings: Settings) -> Settings:
+    """A run on one site, which is much quicker, whose models have the same distribution.
+
+    For `shuffle` they only nearly do: it has a little more noise than the `central` that stands in.
+    """
+    if settings.method == "opacus":
+        return settings
+    pooled = replace(settings, sites=1, uneven=False)
+    if settings.method == "fedavg":
+        return pooled
+    if settings.method == "alone" and (epsilon := baseline_epsilons(settings).model):
+        pooled = replace(pooled, epsilon=epsilon)
+    return replace(pooled, method="central")
+
+
+@cache
+def _f1(settings: Settings) -> float:
+    return simulate(settings).f1

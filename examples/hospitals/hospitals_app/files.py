@@ -42,7 +42,7 @@ def read_files(path: Path) -> dict[PurePosixPath, bytes]:
 
 def read_labels_beside(path: Path) -> dict[PurePosixPath, bytes]:
     """PhysioNet publishes the final labels apart from its zip, so they lie next to the data."""
-    files = {}
+    files: dict[PurePosixPath, bytes] = {}
     for place in (path.resolve(), path.absolute()):  # a link's target, and the link
         # Windows unzips into a second folder of the same name.
         for folder in place.parents[: 2 if place.parent.name == place.name else 1]:

@@ -1,36 +1,38 @@
-"""The Gaussian mechanism of the baselines `central` and `alone`."""
+"""The Gaussian mechanism of the baselines `central`, `alone` and `shared`."""
 
 from collections.abc import Mapping
 
 import numpy as np
-from dp_accounting import get_sigma_gaussian
+import torch
 from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.func import functional_call, grad, vmap
+from torch.nn.functional import cross_entropy
 
-from .settings import DELTA, Settings
+from .people import People
 
 Arrays = Mapping[str, NDArray[np.floating]]
 
 
-def clipped_mean(updates: Arrays, *, norm: float) -> Arrays:
-    """Average over the first axis, with each person's whole update clipped to an l2 norm."""
-    squares = sum(np.square(rows).reshape(len(rows), -1).sum(axis=1) for rows in updates.values())
-    weights = norm / np.maximum(np.sqrt(squares), norm)
-    return {key: np.tensordot(weights, rows, axes=1) / len(rows) for key, rows in updates.items()}
+def summed_steps(model: nn.Module, patients: People, *, norm: float | None) -> Arrays:
+    """Add up each person's step downhill, clipped to an l2 `norm` if one is given."""
+
+    def gain(weights: dict[str, Tensor], inputs: Tensor, label: Tensor) -> Tensor:
+        return -cross_entropy(functional_call(model, weights, inputs), label)
+
+    records = torch.from_numpy(patients.inputs), torch.from_numpy(patients.labels)
+    steps = vmap(grad(gain), in_dims=(None, 0, 0))(dict(model.state_dict()), *records)
+    lengths = torch.cat([rows.flatten(1) for rows in steps.values()], dim=1).norm(dim=1)
+    scales = torch.ones_like(lengths) if norm is None else norm / lengths.clamp(min=norm)
+    return {key: torch.tensordot(scales, rows, dims=1).numpy() for key, rows in steps.items()}
 
 
-def deviation(settings: Settings, *, people: int) -> float:
-    """The least noise that makes a clipped mean of `people`, once a round, private for the run.
-
-    Replacing a person moves the sum by up to twice the norm, and R Gaussian releases are exactly
-    one with sqrt(R) times that sensitivity.
-    """
-    with np.errstate(all="ignore"):
-        multiplier = get_sigma_gaussian(settings.epsilon, DELTA)
-    return float(multiplier * 2 * settings.norm * np.sqrt(settings.rounds) / people)
-
-
-def noise(like: Arrays, settings: Settings, *, people: int, stream: tuple[int, ...]) -> Arrays:
-    """Draw that noise. Under one seed, each `stream` gives independent noise."""
-    random = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=stream))
-    scale = deviation(settings, people=people)
-    return {key: scale * random.standard_normal(array.shape) for key, array in like.items()}
+def noised(
+    arrays: Arrays, deviation: float, *, seed: int | None, stream: tuple[int, ...]
+) -> Arrays:
+    """Add Gaussian noise. Under one `seed`, each `stream` gives independent noise."""
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+    return {
+        key: array + deviation * random.standard_normal(array.shape, dtype=np.float32)
+        for key, array in arrays.items()
+    }

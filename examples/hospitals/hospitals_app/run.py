@@ -11,10 +11,12 @@ class Run:
     f1: float
     accuracy: float
     epsilon: float | None
+    site_epsilon: float | None
     local_epsilon: float | None
     delta: float | None
     neighbours: str | None
     people: int
+    declared_people: int
     sites: int
     rounds: int
     upload_bytes: int

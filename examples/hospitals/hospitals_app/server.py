@@ -11,6 +11,7 @@ from flwr.app import ArrayRecord, Context, MetricRecord
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Result
 
+from .accounting import Epsilons, baseline_epsilons
 from .people import load_population
 from .run import Run
 from .scores import scores
@@ -18,7 +19,7 @@ from .settings import DELTA, Settings
 from .strategies import make_strategy
 from .task import load_sites, new_model
 
-NEIGHBOURS = {"fedavg": None, "opacus": "add or remove a record"}
+IN_WORDS = {"add-remove": "add or remove a record", "replace": "replace a person"}
 
 app = ServerApp()
 
@@ -65,26 +66,31 @@ def _summarize(result: Result, settings: Settings, *, people: int, seconds: floa
     rounds: list[Any] = [
         result.train_metrics_clientapp.get(n + 1, {}) for n in range(settings.rounds)
     ]
+    method, declared = settings.method, sum(settings.declared)
+    everyone = people if method == "fedavg" else declared
     for number, metrics in enumerate(rounds, start=1):
         # Flower goes on after a site fails, and such a run's scores would mislead.
-        if (counted := metrics.get("people", 0)) != people:
-            raise RuntimeError(f"round {number} counted {counted} of {people} people; see the log")
+        if (counted := metrics.get("people", 0)) != everyone:
+            raise RuntimeError(
+                f"round {number} counted {counted} of {everyone} people; see the log"
+            )
     curve: list[Any] = list(result.evaluate_metrics_serverapp.values())
-    method = settings.method
-    spent = rounds[-1] if method == "shuffle" else _baseline_costs(settings)
+    epsilons, upload_bytes = _costs(settings, last_round=rounds[-1])
     has_loss = method == "shuffle" and settings.loss_curve
     return Run(
         method=method,
         f1=curve[-1]["f1"],
         accuracy=curve[-1]["accuracy"],
-        epsilon=spent["epsilon"],
-        local_epsilon=spent["local_epsilon"],
+        epsilon=epsilons.model,
+        site_epsilon=epsilons.other_site,
+        local_epsilon=epsilons.server,
         delta=None if method == "fedavg" else DELTA,
-        neighbours=NEIGHBOURS.get(method, "replace a person"),
+        neighbours=None if method == "fedavg" else IN_WORDS[settings.neighbours],
         people=people,
+        declared_people=declared,
         sites=settings.sites,
         rounds=settings.rounds,
-        upload_bytes=spent["upload_bytes"],
+        upload_bytes=upload_bytes,
         seconds=seconds,
         f1_by_round=[metrics["f1"] for metrics in curve],
         loss_by_round=[metrics["loss"] for metrics in rounds] if has_loss else None,
@@ -92,9 +98,9 @@ def _summarize(result: Result, settings: Settings, *, people: int, seconds: floa
     )
 
 
-def _baseline_costs(settings: Settings) -> dict[str, Any]:
-    return {
-        "epsilon": None if settings.method == "fedavg" else settings.epsilon,
-        "local_epsilon": settings.epsilon if settings.method in ("alone", "opacus") else None,
-        "upload_bytes": sum(parameter.nbytes for parameter in new_model().parameters()),
-    }
+def _costs(settings: Settings, *, last_round: Any) -> tuple[Epsilons, int]:
+    if settings.method != "shuffle":
+        model_bytes = sum(parameter.nbytes for parameter in new_model().parameters())
+        return baseline_epsilons(settings), model_bytes
+    names = "epsilon", "site_epsilon", "server_epsilon"
+    return Epsilons(*(last_round[name] for name in names)), last_round["upload_bytes"]

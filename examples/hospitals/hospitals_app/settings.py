@@ -3,31 +3,38 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
 from flwr.app import UserConfig
 
 from .recording import InputError
+from .split import AT_SITES, site_sizes
 
-METHODS = ("fedavg", "central", "alone", "opacus", "shuffle")
+METHODS = ("fedavg", "central", "alone", "shared", "opacus", "shuffle")
+Neighbours = Literal["add-remove", "replace"]
+NEIGHBOURS = get_args(Neighbours)
 DELTA = 1e-6
-# By method and number of sites: the learning rate and clipping norm that the benchmark's
-# search chose at epsilon 1.
+# By method, and then by epsilon and number of sites: the learning rate and clipping norm that the
+# benchmark's search chose, for adding or removing a person.
+POOLED = {(1.0, 10): (6.0, 2.0)}
 TUNED = {
-    "fedavg": {10: (3.0, 2.0)},
-    "central": {10: (3.0, 2.0)},
-    "alone": {10: (1.5, 2.0), 50: (0.75, 2.0)},
-    "opacus": {10: (0.6, 2.0), 50: (0.15, 2.0)},
-    "shuffle": {10: (7.5, 0.8)},
+    "fedavg": {(1.0, 10): (2.0, 1.0)},
+    "central": POOLED,
+    "alone": {(1.0, 10): (6.0, 1.0)},
+    "shared": POOLED,
+    "opacus": {(1.0, 10): (0.2, 2.0)},
+    "shuffle": POOLED,
 }
 CHOICES = {
     "method": METHODS,
+    "neighbours": NEIGHBOURS,
+    "shuffler": (None, "sites"),
     "scored_on": ("test", "public"),
     "uneven": (False, True),
     "loss_curve": (False, True),
 }
-LEAST = {"sites": 1, "rounds": 1, "people": 1, "seed": 0}
-OPTIONAL = ("people", "seed", "learning_rate", "clipping_norm")
+LEAST = {"sites": 1, "rounds": 1, "people": 1, "min_cohort": 1, "seed": 0}
+OPTIONAL = ("people", "min_cohort", "seed", "learning_rate", "clipping_norm")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +47,9 @@ class Settings:
     uneven: bool = False
     method: str = "shuffle"
     epsilon: float = 1.0
+    neighbours: Neighbours = "add-remove"
+    shuffler: str | None = None
+    min_cohort: int | None = None
     rounds: int = 30
     learning_rate: float | None = None
     clipping_norm: float | None = None
@@ -63,6 +73,11 @@ class Settings:
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
 
     @property
+    def declared(self) -> list[int]:
+        """Each site's public number of people. It never follows the data, whatever that holds."""
+        return site_sizes(self.people or AT_SITES, sites=self.sites, uneven=self.uneven)
+
+    @property
     def first_rate(self) -> float:
         """The learning rate of round 1, as given or as tuned."""
         return self.learning_rate or self._tuned()[0]
@@ -77,8 +92,10 @@ class Settings:
         return self.first_rate * math.cos(math.pi / 2 * (server_round - 1) / self.rounds) ** 2
 
     def _tuned(self) -> tuple[float, float]:
-        tuned = TUNED[self.method]
-        return tuned[min(tuned, key=lambda sites: abs(math.log(sites / self.sites)))]
+        # Replacing a person takes about the noise of adding one at half the epsilon.
+        own = self.epsilon / (2 if self.neighbours == "replace" else 1), self.sites
+        tuned, place = TUNED[self.method], list(map(math.log, own))
+        return tuned[min(tuned, key=lambda case: math.dist(list(map(math.log, case)), place))]
 
     def to_run_config(self) -> UserConfig:
         """TOML has no None, so an empty string stands for it."""

@@ -29,17 +29,24 @@ def assign_roles(count: int) -> Roles:
     return Roles(*np.split(np.random.default_rng(0).permutation(count), ends))
 
 
+def site_sizes(people: int, *, sites: int, uneven: bool) -> list[int]:
+    """Share `people` out, with at least one at each site."""
+    if sites > people:
+        raise InputError(f"sites must be at most {people:,}, the number of patients")
+    if not uneven:
+        return [len(range(site, people, sites)) for site in range(sites)]
+    shares = np.cumsum(np.geomspace(1, LARGEST_OVER_SMALLEST, sites))
+    ends = np.rint(shares / shares[-1] * (people - sites))
+    return [1 + int(size) for size in np.diff(ends, prepend=0)]
+
+
 def assign_sites(labels: Indices, *, sites: int, uneven: bool) -> list[Indices]:
     """Return each site's rows. Uneven sites differ in size, and in their share of each class."""
-    if sites > len(labels):
-        raise InputError(f"sites must be at most {len(labels):,}, the number of patients")
-    left = np.arange(len(labels))
+    left, sizes = np.arange(len(labels)), site_sizes(len(labels), sites=sites, uneven=uneven)
     if not uneven:
-        return np.array_split(left, sites)
-    shares = np.cumsum(np.geomspace(1, LARGEST_OVER_SMALLEST, sites))
-    sizes = 1 + np.diff(np.rint(shares / shares[-1] * (len(labels) - sites)), prepend=0)
+        return np.split(left, np.cumsum(sizes)[:-1])
     random, members = np.random.default_rng(0), []
-    for size in sizes.astype(int):
+    for size in sizes:
         appeal = random.lognormal(0, 0.8, len(CLASSES))[labels[left]]
         members.append(random.choice(left, size, replace=False, p=appeal / appeal.sum()))
         left = np.setdiff1d(left, members[-1])

@@ -8,7 +8,8 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvgM, Strategy
 from shuffle_fl.strategies import ShuffleAggregation
 
-from .gaussian import noise
+from .accounting import trusted_multiplier
+from .gaussian import noised
 from .settings import DELTA, Settings
 
 LOSS_RANGE = (0.0, 2.0)  # a person's loss is clamped to this; guessing costs 1.39
@@ -25,8 +26,11 @@ def make_strategy(settings: Settings) -> Strategy:
         epsilon=settings.epsilon,
         delta=DELTA,
         clipping_norm=settings.norm,
-        t="auto",
         sites=True,
+        t="many",
+        neighbours=settings.neighbours,
+        shuffler=settings.shuffler,
+        min_cohort=settings.min_cohort,
         metrics={"loss": LOSS_RANGE} if settings.loss_curve else None,
     )
 
@@ -63,12 +67,13 @@ class TrustedDescent(Descent):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Noise on the mean moves the model by the learning rate times as much."""
         arrays, metrics = super().aggregate_train(server_round, replies)
-        if arrays is not None and metrics is not None:
+        if arrays is not None:
             exact = {key: array.numpy() for key, array in arrays.items()}
-            people = cast(int, metrics["people"])
-            draws = noise(exact, self.settings, people=people, stream=(server_round,))
-            for key, draw in draws.items():
-                arrays[key] = Array(exact[key] + self.server_learning_rate * draw)
+            settings = self.settings
+            on_mean = trusted_multiplier(settings) * settings.norm / sum(settings.declared)
+            deviation = self.server_learning_rate * on_mean
+            noisy = noised(exact, deviation, seed=settings.seed, stream=(server_round,))
+            arrays = ArrayRecord({key: Array(array) for key, array in noisy.items()})
         return arrays, metrics
 
 

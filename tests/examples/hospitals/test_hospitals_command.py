@@ -14,8 +14,12 @@ APP = Path(hospitals.__file__).parent
 SMALL = ["--people", "600", "--sites", "3", "--rounds", "5", "--seed", "0"]
 
 
-def test_json_says_what_each_method_scored_and_spent(capsys):
-    main([*SMALL, "--uneven", "--json"])
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [(["--uneven"], "add or remove a record"), (["--neighbours=replace"], "replace a person")],
+)
+def test_json_says_what_each_method_scored_and_spent(flags, words, capsys):
+    main([*SMALL, *flags, "--json"])
     output = json.loads(capsys.readouterr().out)
     runs = {run["method"]: run for run in output["runs"]}
     assert output["data"] == "synthetic recordings"
@@ -24,9 +28,28 @@ def test_json_says_what_each_method_scored_and_spent(capsys):
         assert 0 <= run["f1"] <= 1 and 0 <= run["accuracy"] <= 1
         assert run["people"] == 600 and run["upload_bytes"] > 0 and run["seconds"] > 0
     assert runs["fedavg"]["f1"] > 0.6
-    spent = [(run["epsilon"], run["local_epsilon"]) for run in runs.values()]
-    assert spent[:4] == [(None, None), (1, None), (1, 1), (1, 1)]
-    assert 0.95 < spent[4][0] <= 1 < spent[4][1]
+    assert [run["neighbours"] for run in runs.values()] == [None] + [words] * 5
+    model, server = ({m: runs[m][key] for m in runs} for key in ("epsilon", "local_epsilon"))
+    assert model["fedavg"] is server["fedavg"] is server["central"] is None
+    assert model["alone"] < model["opacus"] < 1 == model["central"] == model["shared"]
+    assert server["alone"] == server["opacus"] == 1 < server["shared"]
+    assert 0.95 < model["shuffle"] == server["shuffle"] <= 1
+
+
+@pytest.mark.parametrize("sites", ["1", "2", "30"])
+def test_the_fewest_sites_and_the_smallest_keep_epsilon_against_the_server(sites, capsys):
+    methods = ["--method=opacus", "--method=shuffle"]
+    main(["--people=30", "--sites", sites, "--rounds=1", *methods, "--json"])
+    for run in json.loads(capsys.readouterr().out)["runs"]:
+        assert 0.9 < run["local_epsilon"] <= 1
+
+
+def test_the_declared_people_do_not_follow_the_data(challenge, capsys):
+    main(["--data", str(challenge[0]), "--method=shuffle", "--sites=3", "--rounds=1", "--json"])
+    output = capsys.readouterr()
+    (run,) = json.loads(output.out)["runs"]
+    assert (run["people"], run["declared_people"]) == (28, 6000)
+    assert "declare 6,000 people and hold 28" in output.err
 
 
 def test_a_person_gets_bars_a_table_its_caveats_and_a_plot(tmp_path, capsys):
@@ -34,7 +57,7 @@ def test_a_person_gets_bars_a_table_its_caveats_and_a_plot(tmp_path, capsys):
     main([*SMALL, *methods, "--output", str(tmp_path)])
     captured = capsys.readouterr()
     text = " ".join(captured.out.split())
-    for words in ("synthetic recordings", "adding or removing", "separate shuffler", "1.50 times"):
+    for words in ("synthetic recordings", "add or remove", "upper bounds", "any one site"):
         assert words in text
     assert "100%" in captured.err
     assert (tmp_path / "hospitals-curves.png").read_bytes().startswith(b"\x89PNG")
@@ -68,11 +91,18 @@ def test_bad_input_is_named(flags, message):
 
 def test_the_benchmark_prints_a_row_for_each_case(challenge, monkeypatch, capsys):
     monkeypatch.setattr(benchmark, "SITES", (2, 3))
+    monkeypatch.setattr(benchmark, "EPSILONS", (1.0,))
     monkeypatch.setattr(benchmark, "Settings", lambda **given: Settings(rounds=1, **given))
     for more in ([], ["--tune"]):
         benchmark.main(["--data", str(challenge[0]), "--method=central", "--method=alone", *more])
-        rows = [line.split(" | ")[:2] for line in capsys.readouterr().out.splitlines()[4:]]
-        assert rows == [["| `central`", "any"], ["| `alone`", "2"], ["| `alone`", "3"]]
+        rows = [line.split(" | ")[1:3] for line in capsys.readouterr().out.splitlines()[4:]]
+        assert rows == [["any", "`central`"], ["2", "`alone`"], ["3", "`alone`"]]
+
+
+def test_the_benchmark_tries_a_large_cohort_where_the_sites_can_make_it():
+    cases = Settings(), Settings(uneven=True), Settings(sites=50), Settings(method="alone")
+    cohorts = [[row.min_cohort for row in benchmark.with_large_cohort(case)] for case in cases]
+    assert cohorts == [[None, 5400], [None], [None], [None]]
 
 
 def test_the_apps_defaults_are_those_of_the_command():
