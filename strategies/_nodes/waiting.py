@@ -81,10 +81,11 @@ class Nodes:
         return chosen
 
     def sites_to_train(
-        self, grid: Grid, census: Census, demand: Demand, *, may_join: bool
+        self, grid: Grid, census: Census, asked: Demand, *, may_join: bool
     ) -> list[int]:
-        """The same for sites, of which only those count that have answered the census."""
-        run = self._run
+        """The same for sites. Until there is a plan, only those count that answered the census.
+        After it, a site that is connected but down must not stop the others."""
+        run, demand = self._run, asked
         self._await_first(lambda: list(grid.get_node_ids()), demand, 0, may_join)
         connected = list(grid.get_node_ids())
         if not run.under_way and len(connected) < demand.required:
@@ -98,6 +99,14 @@ class Nodes:
                 census.update(grid, list(grid.get_node_ids()))
                 seconds *= 2
             sizes = census.sizes
+            enough_connected = (
+                run.budget.plan and len(sizes) + len(census.missing) >= asked.required
+            )
+            demand = (
+                Demand(asked.fraction, min(asked.least, len(sizes)), 0)
+                if enough_connected
+                else asked
+            )
             present = len(sizes) >= demand.required
             chosen = (run.sample(sizes, demand.of(len(sizes))) if present else None) or []
             more_may_come = census.missing or (may_join and (run.budget.plan or not present))

@@ -14,6 +14,7 @@ from shuffle_fl._protocol.analyzer import decode
 from shuffle_fl._protocol.encoder import encode
 from shuffle_fl._protocol.side import Side
 from tests.flower import plan_for
+from tests.many import many_plan
 from tests.protocol.test_peak import peak_plan
 
 _MAKERS = ("arange", "array", "asarray", "full", "zeros", "ones", "empty", "where")
@@ -119,6 +120,7 @@ def round_trip(plan, clients):
         ),
         lambda: round_trip(plan_for(t=10**7, rounds=1, side=Side(share=0.5)), 1000),
         lambda: round_trip(peak_plan(1024, 4096, k=2), 600),
+        lambda: round_trip(many_plan(64, b=2.0**31), 1000),
     ],
 )
 def test_the_result_is_the_same(on_windows, result):

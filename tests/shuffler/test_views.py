@@ -137,7 +137,7 @@ def test_a_masked_servers_view_depends_on_the_sum_alone(monkeypatch):
     plan = plan_in("masked", (("w", (256**2 // 2,)),), geometry={"norm": "linf"}, word=1)
     masks = np.array(list(product(range(256), repeat=2)), np.uint8).T  # a pair for each cell
 
-    def add_mask(self, words, seed):
+    def add_mask(words, seed):
         words += masks[seed[0]]
 
     def view(shares):
@@ -150,7 +150,7 @@ def test_a_masked_servers_view_depends_on_the_sum_alone(monkeypatch):
             seen.append(kept)
         return Counter(zip(*seen, mode.merged(), strict=True))
 
-    monkeypatch.setattr(modes.Masked, "_add_mask", add_mask)
+    monkeypatch.setattr(modes, "add_mask", add_mask)
     assert view((4, 0)) == view((1, 3)) == view((2, 2)) != view((2, 1))
 
 

@@ -111,6 +111,12 @@ def test_a_site_that_misses_a_round_sits_out_the_next_and_is_taken_back():
     assert grid.censuses[1:] == [(4, [0], 30)]
 
 
+@pytest.mark.parametrize("setting", ["min_available_nodes", "min_train_nodes"])
+def test_once_there_is_a_plan_a_site_that_is_down_does_not_stop_the_rest(setting):
+    grid = Network(hung=lambda site: site == 0 and grid.rounds >= 2)
+    assert history(grid, 5, **{setting: 10}) == [200] + [180] * 4
+
+
 def test_a_site_that_stays_down_costs_one_timeout_and_is_asked_ever_less(fast_clock):
     grid = Network(hung=lambda site: site == 0 and 2 <= grid.rounds < 20)
     assert history(grid, 27, "dropped_missing") == [0, 1] + [0] * 25
