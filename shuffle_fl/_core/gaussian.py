@@ -14,11 +14,12 @@ from dp_accounting import (
     get_sigma_gaussian,
 )
 from dp_accounting.pld import PLDAccountant
-from dp_accounting.rdp import RdpAccountant
+from dp_accounting.rdp import RdpAccountant, compute_epsilon
 
 from .composition import ROUNDING_OF_TRANSFORM, ROUNDING_PER_REPORT
 
 _UPWARD = 1 + 1e-7
+_ROUNDING_OF_DIVERGENCE = 1e-13
 _ORDERS = (*range(2, 17), 20, 24, 32, 48, 64, 128, 256, 512)  # whole ones have a finite formula
 _MOST_ROUNDS_ON_A_GRID = 200_000  # more take minutes
 _LARGEST_ON_A_GRID = 500  # past 700, exp(epsilon) overflows there
@@ -56,7 +57,9 @@ def gaussian_epsilon(
 
 def _sampled(event: DpEvent, noise: float, rounds: int, delta: float, ceiling: float) -> float:
     """Renyi accounting works everywhere, and sets the grid for the tighter loss distribution."""
-    rough = min(ceiling, float(RdpAccountant(_ORDERS).compose(event).get_epsilon(delta)))
+    # A divergence that rounds below zero would be taken for an epsilon of 0.
+    divergences = RdpAccountant(_ORDERS).compose(event).rdp + _ROUNDING_OF_DIVERGENCE * rounds
+    rough = min(ceiling, float(compute_epsilon(_ORDERS, divergences, delta)[0]))
     rounding = ROUNDING_OF_TRANSFORM + ROUNDING_PER_REPORT * rounds
     if rounding > delta / 10 or rounds > _MOST_ROUNDS_ON_A_GRID or not rough:
         return rough

@@ -61,13 +61,13 @@ class Total:
 
     def add(self, rows: Floats, factors: Floats, side: Floats | None = None) -> None:
         """Add each row times its factor, clipped to length 1, beside its `side` values, clamped to
-        [-1, 1]. Whatever is not finite is zero."""
+        [-1, 1]. Whatever is not finite is zero, and so are rows of no columns."""
         if self.rows + len(rows) > MAX_ROWS:
             raise ValueError(f"one sum holds at most {MAX_ROWS:,} people")
         for start in range(0, len(rows), _GROUP_ROWS):
             part = slice(start, start + _GROUP_ROWS)
             with np.errstate(all="ignore"):
-                self._recent[: self._split] += _clipped_sum(rows[part], factors[part])
+                self._recent[: rows.shape[1]] += _clipped_sum(rows[part], factors[part])
             if side is not None:
                 self._recent[self._split :] += np.clip(np.nan_to_num(side[part]), -1, 1).sum(axis=0)
             self.rows += len(rows[part])

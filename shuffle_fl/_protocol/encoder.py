@@ -25,7 +25,7 @@ class Block:
     """Some clients, one row each."""
 
     updates: Floats
-    """Flat, and of no columns in an evaluation. A row that is not finite is a failure."""
+    """Flat. In training, a row that is not finite, or has no columns, is a failure."""
     metrics: Floats | None = None
     """A column for each of the plan's metrics, with NaN where one is missing."""
     padding: bool = False
@@ -34,7 +34,8 @@ class Block:
     @classmethod
     def blank(cls, plan: Plan, server_round: int, clients: int, *, padding: bool) -> "Block":
         """Clients that send the zero update: as padding, or because they failed."""
-        shape = (clients, 0 if plan.evaluates(server_round) else plan.geometry.d)
+        needs_rows = not plan.evaluates(server_round) and not isinstance(plan, ManyPlan)
+        shape = (clients, plan.geometry.d if needs_rows else 0)
         return cls(np.broadcast_to(np.float32(0 if padding else np.nan), shape), None, padding)
 
 
@@ -83,6 +84,8 @@ def _bounded(
                 failed = np.full(len(chunk.updates), not chunk.padding)
                 if chunk.metrics is not None:
                     failed &= np.isnan(chunk.metrics).all(axis=1)
+            elif not chunk.updates.shape[1]:
+                failed = clipped = np.ones(len(chunk.updates), bool)
             else:
                 bounded = bounding.bound(
                     chunk.updates, geometry, find_clipped=plan.adapts_norm, apart=plan.sites

@@ -21,7 +21,7 @@ class Clients(NamedTuple):
 
     number: int
     bounded: Bounded | None
-    """None in an evaluation."""
+    """None if they have no update."""
     side: Floats | None
     """In [0, 1]."""
 
