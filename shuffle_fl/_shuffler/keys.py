@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from .._util.files import PathText, flush, flush_folder, read_text
 from .._util.log import logger
+from .pasted import content, whole_lines
 
 VERSION = 1
 MAX_KEY_FILE_BYTES = 4096
@@ -75,15 +76,19 @@ def parse_client_public_key(text: str, origin: str) -> bytes:
 def _read(source: PathText, kind: str) -> bytes:
     """Read a key from its file or, if it is a public one, from its own text."""
     secret = kind.endswith("private")
-    if isinstance(source, str) and _START.match(source.strip()):
+    if isinstance(source, str) and _START.match(_unwrapped(source)):
         if secret:
             raise ValueError(f"give the {kind} key as the path of its file, not as text")
-        return _parse(source.strip(), kind, "the text given")
+        return _parse(_unwrapped(source), kind, "the text given")
     path = Path(source).expanduser()
-    raw = _parse(read_text(path, MAX_KEY_FILE_BYTES).strip(), kind, str(path))
+    raw = _parse(_unwrapped(read_text(path, MAX_KEY_FILE_BYTES)), kind, str(path))
     if secret and os.name == "posix" and path.stat().st_mode & 0o077:
         raise ValueError(f"{path} is open to other users; run chmod 600 on it")
     return raw
+
+
+def _unwrapped(text: str) -> str:
+    return " ".join(content(line) for _, line in whole_lines(text)).strip()
 
 
 def _parse(text: str, kind: str, origin: str) -> bytes:

@@ -11,18 +11,18 @@ from pathlib import Path
 from .._util import checks as check
 from .._util.files import lock, read_text, replacing
 from . import keys
+from .pasted import content, whole_lines
 
 VERSION = 2
 MAX_ROSTER_BYTES = 2**30
 Roster = Mapping[bytes, int]
 
 _HEADING = re.compile(r"shuffle-fl-roster-(\d{1,4})")
-_UNSEEN = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
 _PEOPLE = re.compile(r"people\s*=\s*([0-9]{1,10})")
 
 
 def read_roster(path: Path) -> Roster:
-    return _parse(read_text(path, MAX_ROSTER_BYTES).splitlines(), path)
+    return _parse(whole_lines(read_text(path, MAX_ROSTER_BYTES)), path)
 
 
 def enrol(path: Path, sources: list[str], *, people: int | None = None) -> tuple[int, int]:
@@ -35,8 +35,8 @@ def enrol(path: Path, sources: list[str], *, people: int | None = None) -> tuple
         check.whole("--people", people, most=check.MAX_CLIENTS)
     path = path.resolve()
     with lock(path):
-        lines = read_text(path, MAX_ROSTER_BYTES).splitlines() if path.exists() else []
-        known = _parse(lines, path)
+        numbered = whole_lines(read_text(path, MAX_ROSTER_BYTES)) if path.exists() else []
+        known, lines = _parse(numbered, path), [line for _, line in numbered]
         new = [key for key in given if key not in known]
         lines += map(keys.client_key_text, new)
         if people is not None:
@@ -46,9 +46,9 @@ def enrol(path: Path, sources: list[str], *, people: int | None = None) -> tuple
     return len(new), len(known) + len(new)
 
 
-def _parse(lines: list[str], path: Path) -> Roster:
+def _parse(lines: list[tuple[int, str]], path: Path) -> Roster:
     roster: dict[bytes, int] = {}
-    for number, line in enumerate(lines, 1):
+    for number, line in lines:
         if entry := _entry(line, f"{path}, line {number},"):
             key, people = entry
             roster[key] = min(people, roster.get(key, people))
@@ -56,7 +56,7 @@ def _parse(lines: list[str], path: Path) -> Roster:
 
 
 def _entry(line: str, origin: str) -> tuple[bytes, int] | None:
-    text = _uncommented(line)
+    text = content(line)
     if heading := _HEADING.fullmatch(text):
         if int(heading[1]) > VERSION:
             raise ValueError(f"{origin} says version {heading[1]}; this release reads {VERSION}")
@@ -82,13 +82,8 @@ def _with_people(lines: list[str], chosen: Mapping[bytes, None], people: int) ->
             changed.append(
                 f"{keys.client_key_text(entry[0])} people={people}  {mark}{comment}".rstrip()
             )
-        elif not _HEADING.fullmatch(_uncommented(line)):
+        elif not _HEADING.fullmatch(content(line)):
             changed.append(line)
         else:
             changed[0] += "".join(f"  #{comment}" for comment in line.split("#", 1)[1:])
     return changed
-
-
-def _uncommented(line: str) -> str:
-    """Also without what e-mail adds: the marks of a quotation, and characters of no width."""
-    return _UNSEEN.sub("", line).partition("#")[0].strip().lstrip("> \t\xa0")
