@@ -96,5 +96,5 @@ def read_census(content: RecordDict) -> SiteAnswer:
     version = check.whole("its plan version", record.get(PLAN_VERSION, 2))
     if MEMBERS not in record:
         return SiteAnswer(people, version)
-    member, roster = pairwise.parse_members(record[MEMBERS])[0], record.get(ROSTER)
+    member, roster = pairwise.parse_member(record[MEMBERS]), record.get(ROSTER)
     return SiteAnswer(people, version, member, pairwise.parse_roster(roster))

@@ -1,6 +1,6 @@
 """Sites that shuffle among themselves: each pair shares a mask, which cancels only in the sum.
 
-docs/deployment.md gives the construction.
+docs/among-sites.md gives the construction.
 """
 
 import hashlib
@@ -62,12 +62,17 @@ def pack_members(members: Iterable[Member]) -> bytes:
 def parse_members(raw: object) -> list[Member]:
     """Read members that may come from anyone. Raises ValueError unless each has signed its key."""
     members = [Member(*fields) for fields in _records(_MEMBER, raw, "the members")]
-    if any(first.key >= second.key for first, second in pairwise(members)):
-        raise ValueError("a member is listed twice, or out of order")
+    _check_each_once(members)
     for member in members:
         check.whole("a member's people", member.people, most=check.MAX_PEOPLE)
         _check_exchange_key(member.key, member.exchange_key, member.signature)
     return members
+
+
+def parse_member(raw: object) -> Member:
+    if not isinstance(raw, bytes) or len(raw) != _MEMBER.size:
+        raise ValueError("its signed key cannot be read")
+    return parse_members(raw)[0]
 
 
 def pack_roster(roster: Roster) -> bytes:
@@ -95,8 +100,7 @@ def masks_for(
     _check_enrolled(members, roster)
     _check_own(members, own)
     _check_cohort(members, plan)
-    context = _MASK_LABEL + plan.round_tag(server_round) + _digest(members)
-    secret = _exchange_key(signer)
+    secret, context = _exchange_key(signer), _context(plan.round_tag(server_round), members)
     return [
         Mask(_pair_seed(secret, own, other, context), subtract=own.key > other.key)
         for other in members
@@ -125,6 +129,11 @@ def parse_reply(payload: object, plan: ManyPlan, server_round: int) -> tuple[int
         raise ValueError("made for another plan or round")
     count = plan.cells_in(server_round) + 1
     return people, words.from_bytes(payload, plan.word, count, _HEADER.size)
+
+
+def _check_each_once(members: list[Member]) -> None:
+    if any(first.key >= second.key for first, second in pairwise(members)):
+        raise ValueError("a member is listed twice, or out of order")
 
 
 def _check_enrolled(members: list[Member], roster: Roster) -> None:
@@ -156,6 +165,10 @@ def _check_exchange_key(key: bytes, exchange_key: bytes, signature: bytes) -> No
         X25519PrivateKey.generate().exchange(X25519PublicKey.from_public_bytes(exchange_key))
     except ValueError:
         raise ValueError(f"the member {key.hex()} has an X25519 key of low order") from None
+
+
+def _context(tag: bytes, members: list[Member]) -> bytes:
+    return _MASK_LABEL + tag + _digest(members)
 
 
 def _digest(members: list[Member]) -> bytes:

@@ -160,7 +160,7 @@ class MessageStrategy(PrivateStrategy, Strategy):
             return latest, None
         outcome = run.close_round(_read(replies))
         if self._nodes:
-            self._nodes.note_training()
+            self._nodes.note_training(replies)
         if outcome.average is None:
             return latest, MetricRecord(dict(outcome.metrics))
         values, metrics = self._step(server_round, outcome.average)

@@ -34,6 +34,11 @@ def misfits(
     return found
 
 
+def key_start(key: bytes) -> str:
+    """Enough to find a site on the roster. Node ids are random, and change."""
+    return f"key {key.hex()[:8]}..."
+
+
 def _alone(node: int, answer: SiteAnswer, intent: Intent) -> str | None:
     if answer.plan_version < 3:
         return 'it has an earlier shuffle-fl, which refuses t="many". Upgrade it'
@@ -53,12 +58,13 @@ def _between(node: int, other: int, answers: Mapping[int, SiteAnswer]) -> str | 
 
 def _unlisted(node: int, holder: int, answers: Mapping[int, SiteAnswer]) -> str | None:
     """Why the roster at `holder` refuses `node`."""
-    member = answers[node].member
+    member, holders = answers[node].member, answers[holder].member
     if member is None or (cap := answers[holder].roster.get(member.key, 0)) >= member.people:
         return None
     fault = f"allows only {cap:,} people for" if cap else "does not list"
+    where = f"node {holder} ({key_start(holders.key)})" if holders else f"node {holder}"
     return (
-        f"the roster at node {holder} {fault} node {node}, which declares {member.people:,}. Give "
+        f"the roster at {where} {fault} node {node}, which declares {member.people:,}. Give "
         f"every site the same roster, or confirm this key with its owner and run there: {_ENROL} "
         f"--people {member.people} {client_key_text(member.key)}"
     )

@@ -4,7 +4,8 @@ A site is asked once. It is asked again only after it has reconnected or missed 
 left out until it answers.
 """
 
-from collections.abc import Collection, Hashable
+import math
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
 from flwr.serverapp import Grid
@@ -13,7 +14,7 @@ from shuffle_fl._flower import SiteAnswer
 from shuffle_fl._util.log import logger
 
 from .._run.budget import Budget
-from .agreement import misfits
+from .agreement import key_start, misfits
 from .question import Failure, Fault, Question
 
 BRIEF_SECONDS = 30.0
@@ -28,7 +29,7 @@ class _Absence:
     failure: Failure
     rest: int
     """The rounds that it sits out. They double until it completes one."""
-    due: int
+    due: float
     """It is asked again once so many rounds are spent."""
 
 
@@ -40,6 +41,8 @@ class Census:
         self.question = Question()
         self._budget, self._limit, self._timeout = budget, limit, timeout
         self._absences: dict[int, _Absence] = {}
+        self._keys: dict[int, bytes] = {}
+        """Each masking site's signing key, under its latest node id."""
         self._connected: Collection[int] = ()
         self._begun = False
 
@@ -80,10 +83,18 @@ class Census:
         for node in nodes:
             self._leave_out(node, _MISSED)
 
+    def note_refusal(self, node: int, failure: Failure) -> None:
+        """It would answer the next census and refuse the next round, which masks cannot afford."""
+        self._leave_out(node, failure)
+        self._absences[node].due = math.inf
+
     def why_missing(self, nodes: Collection[int] = ()) -> str:
         """Sentences that name the sites which are left out, each with its cause."""
         nodes = list(nodes or self.missing)
-        named = [f"Of node {n}: {self._absences[n].failure.text}." for n in nodes[:_NAMED_SITES]]
+        named = [
+            f"Of node {n}: {self._cause(n, self._absences[n].failure)}."
+            for n in nodes[:_NAMED_SITES]
+        ]
         more = len(nodes) - len(named)
         return " ".join(named + [f"And {more} more."] * bool(more))
 
@@ -99,15 +110,17 @@ class Census:
             raise self._unusable(self.missing)
 
     def _ask(self, grid: Grid, nodes: Collection[int], seconds: float) -> None:
-        pinned, wrong = self._budget.spending.census, []
-        results = self.question.put(grid, nodes, min(seconds, self._limit))
+        results, wrong = self.question.put(grid, nodes, min(seconds, self._limit)), []
+        results |= self.question.put(grid, self._same_keys(results), min(seconds, self._limit))
+        self.answers = {node: each for node, each in self.answers.items() if node not in results}
         new = {node: result for node, result in results.items() if isinstance(result, SiteAnswer)}
         if intent := self.question.intent:
             for node, cause in misfits(self.answers | new, new, intent).items():
                 results[node] = Failure(Fault.WRONG, cause)
         for node, result in results.items():
             if isinstance(result, SiteAnswer):
-                result = _unless_changed(result, pinned.get(str(node)))
+                self._recognize(node, result)
+                result = _unless_changed(result, self._budget.spending.census.get(str(node)))
             if isinstance(result, SiteAnswer):
                 self.answers[node] = result
                 if node in self._absences:
@@ -118,11 +131,29 @@ class Census:
         if wrong and self._budget.plan is None:  # later it only leaves its site out
             raise self._unusable(wrong)
 
+    def _same_keys(self, results: Mapping[int, SiteAnswer | Failure]) -> list[int]:
+        """A site that has restarted stays connected under its old id for a while."""
+        keys = {r.member.key for r in results.values() if isinstance(r, SiteAnswer) and r.member}
+        return [node for node in self.answers if self._keys.get(node) in keys]
+
+    def _recognize(self, node: int, answer: SiteAnswer) -> None:
+        if answer.member is None:
+            return
+        for old in [n for n, key in self._keys.items() if key == answer.member.key and n != node]:
+            self._budget.carry_over(old, node)
+            del self._keys[old]
+        self._keys[node] = answer.member.key
+
+    def _cause(self, node: int, failure: Failure) -> str:
+        known = f" ({key_start(self._keys[node])})" if node in self._keys else ""
+        return failure.text + known
+
     def _leave_out(self, node: int, failure: Failure) -> None:
         self.answers.pop(node, None)
         earlier = self._absences.get(node)
         if earlier is None or earlier.failure != failure:
-            logger.warning("Site %d is left out until it answers a census: %s.", node, failure.text)
+            cause = self._cause(node, failure)
+            logger.warning("Site %d is left out until it answers a census: %s.", node, cause)
         spent = self._budget.spending.rounds_spent
         if earlier and earlier.due > spent and failure is not _MISSED:  # asked ahead of its time
             earlier.failure = failure

@@ -8,16 +8,23 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
+from shuffle_fl._client.refusals import OVER_BUDGET
 from shuffle_fl._shuffler.pairwise import pack_members
 from shuffle_fl.simulation import LocalGrid
 
 from .._run.coordinator import Coordinator
 from .census import Census
+from .question import Failure, Fault
 from .waiting import Demand, Nodes, check_sampling
 
 _FLOWERS_TIMEOUT_SECONDS = 3600.0
 _EVERY_NODE = {"fraction_train": 1.0, "fraction_evaluate": 1.0}
 _NO_WAITING = {"min_train_nodes": 0, "min_evaluate_nodes": 0, "min_available_nodes": 0}
+_NO_BUDGET = Failure(
+    Fault.WRONG,
+    "its privacy budget does not allow this plan, so it is asked again only if it reconnects or a "
+    "round needs it",
+)
 
 
 class GridNodes:
@@ -60,9 +67,13 @@ class GridNodes:
         """The signed keys of the sites that are being asked."""
         return pack_members(filter(None, (self.census.answers[n].member for n in self._asked)))
 
-    def note_training(self) -> None:
+    def note_training(self, replies: Iterable[Message]) -> None:
         if self._run.options.sites:
             self.census.note_round(self._asked, self._run.counted)
+        if (plan := self._run.budget.plan) and plan.among_sites:
+            for reply in replies:
+                if reply.has_error() and reply.error.reason == OVER_BUDGET:
+                    self.census.note_refusal(reply.metadata.src_node_id, _NO_BUDGET)
 
     def note_evaluation(self, replies: Iterable[Message]) -> None:
         """Only silence counts, since an app that cannot evaluate may still train."""

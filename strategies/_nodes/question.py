@@ -12,6 +12,7 @@ from shuffle_fl._client import refusals
 from shuffle_fl._flower import Intent, SiteAnswer
 
 from .._replies.screening import REASON_LENGTH, quoted
+from .._replies.stopping import REMEDIES
 
 
 class Fault(Enum):
@@ -86,7 +87,7 @@ class Question:
 
     def _message(self, node: int) -> Message:
         if node in self._bare:
-            return _flower.census_message(node, "train", RecordDict())
+            return _flower.census_message(node, "train", RecordDict(), self.intent)
         if not self._rehearsed:
             return _flower.census_message(node, "train", self.usual, self.intent)
         like = self._rehearsed.get(node) or next(iter(self._rehearsed.values()))
@@ -101,6 +102,7 @@ def _read(reply: Message) -> SiteAnswer | Failure:
             return Failure(Fault.WRONG, str(error)[:REASON_LENGTH])
     reason = str(reply.error.reason)
     if reason in refusals.BEFORE_THE_APP:
-        return Failure(Fault.WRONG, f"it answered {quoted(reason)}")
+        remedy = f". {REMEDIES[reason]}" if reason in REMEDIES else ""
+        return Failure(Fault.WRONG, f"it answered {quoted(reason)}{remedy}")
     advice = _OTHER_TYPE if _NO_HANDLER in reason else _NOT_THE_MOD
     return Failure(Fault.RAISED, f"it answered {quoted(reason)}. {advice}")

@@ -9,7 +9,7 @@ from .pools import Shuffled
 from .screening import Screening
 
 _EMPTY_ROUNDS_TO_STOP = 2
-_REMEDIES = {
+REMEDIES = {
     refusals.OVER_BUDGET: "Start a run that costs less, or have the nodes raise their caps",
     refusals.NO_KEY: "Give every node the shuffler_key",
 }
@@ -77,7 +77,7 @@ def _commonest(plan: Plan, screening: Screening) -> str:
         return "Have each node answer for as many clients as block_size says, or lower min_cohort"
     ((reason, count),) = screening.reasons.most_common(1)
     older = {refusals.NO_PLAN: _OLDER_NODES[plan.version]} if plan.version > 1 else {}
-    remedies = _REMEDIES | older
+    remedies = REMEDIES | older
     usual = "Set the nodes right, allow a longer timeout, or start a run with a lower min_cohort"
     remedy = next((remedies[text] for text in remedies if text[:40] in reason), usual)
     return f"{count:,} replies were dropped: {reason}. {remedy}"

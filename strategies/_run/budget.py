@@ -109,6 +109,14 @@ class Budget:
         self._record(evaluations_spent=number - plan.rounds, **self._pins(sizes))
         return number
 
+    def carry_over(self, old: Hashable, new: Hashable) -> None:
+        """A site is back under another node id, with its people and the rounds that it has had."""
+        census, counts = dict(self.spending.census), Counter(self.spending.rounds_by_node)
+        if str(old) in census:
+            census[str(new)] = census.pop(str(old))
+            counts[str(new)] += counts.pop(str(old), 0)
+            self._record(census=census, rounds_by_node=dict(+counts))
+
     def set_clipping_norm(self, norm: float) -> None:
         self._record(clipping_norm=norm)
 

@@ -24,8 +24,10 @@ from shuffle_fl._util.arrays import AnyArray
 from shuffle_fl._util.log import logger
 
 from .._model.arrays import layout_of, moved
-from .._replies.pools import LocalPool, Pool, SealedPool, SitesPool
+from .._replies.among_sites import SitesPool
+from .._replies.pools import LocalPool, Pool
 from .._replies.screening import PLAIN_METRICS, Reply, screen
+from .._replies.sealed import SealedPool
 from .._replies.stopping import EmptyRounds, Hopeless
 from .budget import Budget
 from .checkpoint_files import Checkpoint, Groups

@@ -1,18 +1,13 @@
-"""Each parser that faces another party, as a function of bytes, with valid inputs to start from.
-
-A target may raise ValueError and nothing else, and asserts what must hold of whatever it accepts.
-"""
+"""Each parser that faces another party."""
 
 import json
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from shuffle_fl.strategies._replies.pools import SealedPool
+from shuffle_fl.strategies._replies.sealed import SealedPool
 
 from shuffle_fl._core.shuffle import Reports
 from shuffle_fl._protocol.parsing import parse_plan
@@ -24,6 +19,8 @@ from shuffle_fl._shuffler.batch import Batch
 from shuffle_fl._shuffler.envelope import Form, check_sealable
 from shuffle_fl._shuffler.modes import mode_for
 from shuffle_fl._shuffler.service import parse_opening
+from tests.fuzz import many_targets
+from tests.fuzz.target import Target, by_first_byte
 from tests.shuffler.parties import MODES, plan_in
 
 KEY, SERVER = (X25519PrivateKey.from_private_bytes(bytes([n]) * 32) for n in (1, 2))
@@ -33,27 +30,6 @@ ROSTER = {SIGNER.public_key().public_bytes_raw(): 2}
 PLANS = [plan_in(mode, sites=sites, min_cohort=1) for mode in MODES for sites in (False, True)]
 UNRECORDED = SimpleNamespace(settle=lambda plan_id, server_round, batch, offer: offer)
 REPORTS = Reports(1, np.array([1, 6]), False)
-
-
-@dataclass(frozen=True)
-class Target:
-    run: Callable[[bytes], None]
-    seeds: list[bytes]
-
-    def __call__(self, data):
-        """Returns whether the input was accepted."""
-        try:
-            self.run(data)
-        except ValueError:
-            return False
-        return True
-
-
-def by_first_byte(run, seed, plans=PLANS):
-    def choosing(data):
-        run(plans[(data or b"\0")[0] % len(plans)], data[1:])
-
-    return Target(choosing, [bytes([n]) + seed(plan) for n, plan in enumerate(plans)])
 
 
 def total(reports, plan):
@@ -188,11 +164,12 @@ TARGETS = {
     "plan": Target(read_plan, [plan.text.encode() for plan in RICH]),
     "opening": Target(read_opening, [*map(opening, RICH), zlib.compress(opening(RICH[0]))]),
     "payload": by_first_byte(read_payload, payload, [plan_in(None, t=t) for t in (1, 300, 10**6)]),
-    "envelope": by_first_byte(read_envelope, lambda plan: b"\1\0\0\0" + hidden(plan)[1]),
-    "part": by_first_byte(read_part, part),
+    "envelope": by_first_byte(read_envelope, lambda plan: b"\1\0\0\0" + hidden(plan)[1], PLANS),
+    "part": by_first_byte(read_part, part, PLANS),
     "offer": Target(lambda data: wire.parse_offer(json_of(data)).largest_cohort(True), [OFFER]),
     "answer": by_first_byte(
-        read_answer, lambda plan: json.dumps(released(plan, part(plan)).as_json()).encode()
+        read_answer, lambda plan: json.dumps(released(plan, part(plan)).as_json()).encode(), PLANS
     ),
-    "release": by_first_byte(read_release, release),
+    "release": by_first_byte(read_release, release, PLANS),
+    **many_targets.TARGETS,
 }

@@ -36,7 +36,10 @@ def with_one_value_changed(value, draw):
     return value
 
 
-@pytest.mark.parametrize("name", ["plan", "opening", "offer", "answer"])
+IN_JSON = ["plan", "many-plan", "opening", "offer", "answer", "census-question", "census-answer"]
+
+
+@pytest.mark.parametrize("name", [*IN_JSON, "ledger"])
 @settings(max_examples=200)
 @given(data=st.data())
 def test_changed_fields_are_refused_or_sound(name, data):

@@ -9,7 +9,7 @@ import uvicorn
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from fastapi import Request
 from fastapi.responses import Response
-from shuffle_fl.strategies._replies.pools import SealedPool
+from shuffle_fl.strategies._replies.sealed import SealedPool
 
 from shuffle_fl._core.shuffle import Reports
 from shuffle_fl._shuffler import keys

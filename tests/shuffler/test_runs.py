@@ -8,7 +8,7 @@ from fastapi.responses import JSONResponse, Response
 from flwr.app import Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from shuffle_fl.strategies import ShuffleFedAvg
-from shuffle_fl.strategies._replies import pools
+from shuffle_fl.strategies._replies import sealed
 from shuffle_fl.strategies._run import coordinator
 
 from shuffle_fl import mod
@@ -233,16 +233,16 @@ def test_a_killed_server_loses_only_its_round(home, url, tmp_path, monkeypatch, 
         strategy = ShuffleFedAvg(**arguments, shuffler=url)
         return strategy, strategy.start(grid, zeros(100), 3)
 
-    class Watched(pools.SealedPool):
+    class Watched(sealed.SealedPool):
         def __init__(self, *arguments, **options):
             super().__init__(*arguments, **options)
             secrets.append(self._key and self._key.private_bytes_raw())
 
     owner, name = {
         "asking": (grid, "send_and_receive"),
-        "replies": (pools.SealedPool, "add"),
-        "upload": (pools.wire, "parts_of"),
-        "release": (pools.wire, "parse_release"),
+        "replies": (sealed.SealedPool, "add"),
+        "upload": (sealed.wire, "parts_of"),
+        "release": (sealed.wire, "parse_release"),
         "decoding": (coordinator, "decode"),
     }[step]
     alive = getattr(owner, name)
