@@ -86,12 +86,14 @@ class Sandbox:
         wait_for_port(port, self.start("superlink", command))
         return port
 
-    def start_supernode(self, name: str, *, superlink: int, node_config: str) -> None:
+    def start_supernode(
+        self, name: str, *, superlink: int, node_config: str
+    ) -> "subprocess.Popen[bytes]":
         """Start a SuperNode that joins the SuperLink on port `superlink`."""
         command = ["flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{superlink}"]
         command += ["--host", "127.0.0.1", "--port", str(free_port())]
         command += ["--node-config", node_config]
-        self.start(name, command, {"FLWR_HOME": str(self.folder / name)})
+        return self.start(name, command, {"FLWR_HOME": str(self.folder / name)})
 
     def shuffler_command(self, *arguments: str | Path) -> str:
         """Run `shuffle-fl shuffler` and return what it prints."""

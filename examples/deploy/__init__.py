@@ -1,1 +1,1 @@
-"""A few hospitals train through a separate shuffler."""
+"""A few hospitals train as separate processes, with epsilon holding against the server."""

@@ -41,6 +41,7 @@ def train(message: Message, context: Context) -> Message:
 def main(grid: Grid, context: Context) -> None:
     config, rounds = context.run_config, int(context.run_config["rounds"])
     inputs, labels = read_people(config["held-out"])
+    among_sites = config["shuffler"] == "sites"
 
     def score(server_round: int, arrays: ArrayRecord) -> MetricRecord:
         accuracy = float(np.mean((inputs @ arrays["0"].numpy()).argmax(axis=1) == labels))
@@ -51,18 +52,21 @@ def main(grid: Grid, context: Context) -> None:
         epsilon=float(config["epsilon"]),
         delta=float(config["delta"]),
         clipping_norm=2 * LEARNING_RATE,
-        t="auto",
+        t="many" if among_sites else "auto",
         sites=True,
         min_available_nodes=int(config["nodes"]),
         shuffler=str(config["shuffler"]),
         blind=True,
+        min_cohort=int(config["min-cohort"]) or None,
+        checkpoint_dir=str(config["checkpoint"]) or None,
     )
     initial = ArrayRecord([np.zeros((inputs.shape[1], CLASSES))])
-    result = strategy.start(grid, initial, rounds, timeout=120, evaluate_fn=score)
+    result = strategy.start(grid, initial, rounds, float(config["timeout"]), evaluate_fn=score)
     history, spent = result.train_metrics_clientapp, strategy.privacy_spent()
     print(f"Rounds released: {sum(bool(m['released']) for m in history.values())} of {rounds}")
     last = history[rounds]
     print(f"Privacy of each of {last['people']} patients, at delta {spent.delta}:")
     print(f"  against the server and whoever sees the model: epsilon {last['server_epsilon']}")
     print(f"  against another hospital: epsilon {last['site_epsilon']}")
-    print(f"  against the server and the shuffler together: epsilon {last['local_epsilon']}")
+    worst = "every other hospital" if among_sites else "the shuffler"
+    print(f"  against the server and {worst} together: epsilon {last['local_epsilon']}")

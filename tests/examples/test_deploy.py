@@ -1,29 +1,58 @@
+import quopri
 import re
-import subprocess
+import signal
 import sys
-from pathlib import Path
+
+import numpy as np
+import pytest
 
 from examples.deploy import __main__ as demo
+from examples.offline import sandbox
+from tests.examples.drill import Drill
 
 
-def test_hospitals_learn_through_a_real_superlink_and_a_blind_shuffler():
-    command = [sys.executable, "-m", "examples.deploy"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the server's process in /proc")
+def test_hospitals_learn_through_a_real_superlink_whatever_goes_wrong():
+    with sandbox() as box:
+        drill = Drill(box)
+        first, second, third = drill.hospitals
+        roster = drill.roster.read_text()
+        (first.folder / "roster.txt").write_text(roster, "utf-16", newline="\r\n")
+        (second.folder / "roster.txt").write_text(roster.replace(first.public_key, "#"))
+        drill.connect()
+        drill.submit(rounds=5)
+        assert re.search(rf"does not list node \d+.*enrol.*{first.public_key}", drill.finished())
+        assert not any(map(drill.answered, drill.hospitals))
+
+        (second.folder / "roster.txt").write_bytes(quopri.encodestring(roster.encode()))
+        drill.submit(rounds=5)
+        with drill.stuck(third, 1):
+            drill.stop(third, signal.SIGTERM)
+        drill.connect(third)  # under a new node id
+        drill.after_round(3)
+        drill.kill_the_server()
+        assert re.findall(r"Round (\d) releases nothing", drill.log) == ["1"]
+
+        drill.submit(rounds=5)
+        log = drill.finished()
+        assert "Rounds released: 1 of 5" in log, log
+        assert {*drill.answered(third)} - {4} == {1, 2, 3, 5}
 
     def figure(before):
-        return float(re.search(rf"{before} ([\d.]*\d)", done.stdout)[1])
+        return float(re.search(rf"{before} ([\d.]*\d)", log)[1])
 
-    assert "masked" in done.stdout
+    labels = drill.population.test.labels
     assert figure("each of") == sum(demo.PATIENTS)
     assert 0.99 < figure("against the server and whoever sees the model: epsilon") <= 1
     assert 0.99 < figure("against another hospital: epsilon") <= 1
-    assert 1.2 < figure("against the server and the shuffler together: epsilon") < 3
-    assert figure(f"after round {demo.ROUNDS}:") > figure("the usual rhythm scores") + 10
+    assert 1.2 < figure("against the server and every other hospital together: epsilon") < 3
+    assert figure("after round 5:") > 100 * np.bincount(labels).max() / len(labels) + 10
 
 
-def test_the_demo_fails_if_a_round_did(monkeypatch):
-    monkeypatch.setattr(demo, "train", lambda *_: "Rounds released: 2 of 3")
+@pytest.mark.parametrize("flags", [[], ["--separate-shuffler"]])
+def test_the_demo_fails_if_a_round_did(monkeypatch, flags):
+    modes = []
+    monkeypatch.setattr(demo, "train", lambda *given: modes.append(given[2]) or "released: 2 of 3")
     monkeypatch.setattr(demo, "load_population", lambda *_: None)
     monkeypatch.setattr(demo.signal, "signal", lambda *_: None)
-    assert demo.main([]) == 1
+    assert (demo.main(flags), modes) == (1, [bool(flags)])
