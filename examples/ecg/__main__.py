@@ -48,7 +48,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--clients", type=int, help=f"one beat each (default: up to {DEFAULTS.clients})")
     for name, kind, meaning in (
         ("epsilon", float, "for the whole run, against whoever sees the model"),
-        ("t", _or_auto(int), "reports from a client in a round, or auto"),
+        (
+            "t",
+            _or_auto(int, "many"),
+            "reports from a client in a round, many (least noise) or auto",
+        ),
         ("quantizer", str, "auto, round or peak"),
         ("k", _or_auto(int), "the top level, or auto; a number means rounding unless told peak"),
         ("spread", _or_auto(int), "a whole number or auto (default: auto when t is, else 1)"),
@@ -68,13 +72,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _or_auto(kind: type[int | float]) -> Callable[[str], float | str]:
+def _or_auto(kind: type[int | float], *words: str) -> Callable[[str], float | str]:
     def parse(text: str) -> float | str:
         try:
-            return text if text == "auto" else kind(text)
+            return text if text in ("auto", *words) else kind(text)
         except ValueError:
             number = "a whole number" if kind is int else "a number"
-            raise argparse.ArgumentTypeError(f"must be {number} or auto, not {text!r}") from None
+            allowed = " or ".join([number, "auto", *words])
+            raise argparse.ArgumentTypeError(f"must be {allowed}, not {text!r}") from None
 
     return parse
 

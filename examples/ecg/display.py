@@ -18,7 +18,8 @@ from .ecg_app.settings import DELTA
 
 def label(run: Run) -> str:
     """The method, with the t and m that it used."""
-    options = [f"{name}={value}" for name, value in (("t", run.t), ("m", run.m)) if value]
+    t = "many" if run.noise_multiplier else run.t
+    options = [f"{name}={value}" for name, value in (("t", t), ("m", run.m)) if value]
     return " ".join([run.method, *options])
 
 
@@ -35,8 +36,8 @@ def table(runs: Sequence[Run], *, data: str) -> Table:
     result = Table(
         "Method",
         title=f"{runs[0].clients:,} clients, {runs[0].rounds} rounds, on {data}",
-        caption=f"Epsilon is the run's total, at delta {DELTA:g}, against whoever sees the model "
-        "and against the server. 'none' means no guarantee.",
+        caption=f"Epsilon is the run's total, at delta {DELTA:g}, for replacing one client, against "
+        "whoever sees the model and against the server. 'none' means no guarantee.",
         box=box.SIMPLE_HEAD,
     )
     for name in ("Accuracy", "Macro-F1", "Epsilon,\nmodel", "Epsilon,\nserver", "Upload", "Time"):
@@ -87,7 +88,7 @@ def plot_curves(runs: Sequence[Run], *, data: str, path: Path) -> None:
     axes.set_ylabel("Held-out accuracy (%)")
     # The first rounds' accuracy is near chance, and would squeeze the rest of the curves.
     axes.set_ylim(max(0, 100 * min(run.accuracy for run in runs) - 15), 100)
-    axes.legend(title="ε holds against whoever sees the model", loc="lower right")
+    axes.legend(title="ε for replacing, against whoever sees the model", loc="lower right")
     panels[-1].set_xlabel("Round")
     for panel in panels:
         panel.grid(alpha=0.3)

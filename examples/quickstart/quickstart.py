@@ -55,7 +55,7 @@ def main(grid: Grid, context: Context) -> None:
         epsilon=4.0,
         delta=1e-6,
         clipping_norm="auto",
-        t="auto",
+        t="many",
         metrics={"train_loss": (0, 1.5)},  # a private mean, of values clamped to this range
         min_available_nodes=int(context.run_config["min-nodes"]),
     )

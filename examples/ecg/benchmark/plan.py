@@ -54,7 +54,7 @@ class Row:
     table: Table
     method: str = "shuffle"
     epsilon: float | None = None
-    t: int | Literal["auto"] = 1
+    t: int | Literal["many"] = 1
     quantizer: str = "auto"
     k: int | Literal["auto"] = "auto"
     auto_norm: bool = False
@@ -107,7 +107,7 @@ def stages() -> list[list[Row]]:
     """Every row, in groups that are measured in turn. The main comparisons come first."""
     return [
         [Row(table=MANY, method="central", epsilon=4.0), Row(table=MANY, epsilon=4.0)],
-        [Row(table=MANY, method="central", epsilon=1.0), Row(table=MANY, epsilon=1.0, t="auto")],
+        [Row(table=MANY, method="central", epsilon=1.0), Row(table=MANY, epsilon=1.0, t="many")],
         _compared(FEW),
         _compared(NEW_PATIENTS),
         [Row(table=MANY, epsilon=4.0, auto_norm=True), Row(table=MANY, method="fedavg")],
@@ -116,11 +116,11 @@ def stages() -> list[list[Row]]:
             Row(table=FEW, method="local", epsilon=4.0),
         ],
         [Row(table=MANY, epsilon=4.0, quantizer="peak", k=8)],
-        [Row(table=MANY, epsilon=4.0, t="auto"), Row(table=MANY, epsilon=4.0, m=300)],
+        [Row(table=MANY, epsilon=4.0, t="many"), Row(table=MANY, epsilon=4.0, m=300)],
     ]
 
 
 def _compared(table: Table) -> list[Row]:
     shuffle = Row(table=table, epsilon=4.0)
     fedavg = Row(table=table, method="fedavg")
-    return [fedavg, replace(shuffle, method="central"), replace(shuffle, t="auto"), shuffle]
+    return [fedavg, replace(shuffle, method="central"), replace(shuffle, t="many"), shuffle]

@@ -34,7 +34,7 @@ def plot_cohorts(outcomes: Sequence[Outcome], *, data: str, path: Path) -> None:
         axes.set_xlabel(name)
     figure.suptitle(
         f"What privacy costs on {data}, one dot a seed\n"
-        f"ε holds at δ = {DELTA:g} against whoever sees the model",
+        f"ε holds at δ = {DELTA:g}, for replacing one client, against whoever sees the model",
         parse_math=False,
     )
     figure.savefig(path, dpi=110)

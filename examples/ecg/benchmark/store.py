@@ -9,7 +9,7 @@ from ..ecg_app.beats import Beats, InputError
 from ..ecg_app.run import Run
 from ..ecg_app.settings import Settings
 
-VERSION = 2  # adds settings, and fields of a run, whose defaults stand in when version 1 is read
+VERSION = 3  # each adds settings or fields of a run, whose defaults stand in for older files
 FIRST_SETTINGS = (
     *("split", "scored_on", "method", "clients", "nodes", "epsilon", "t", "m", "rounds"),
     *("learning_rate", "clipping_norm", "seed"),
@@ -46,8 +46,8 @@ class Store:
             return None
         try:
             saved = json.loads(path.read_bytes())
-            if saved["version"] not in (1, VERSION):
-                raise ValueError(f"it has version {saved['version']!r}, not 1 or {VERSION}")
+            if saved["version"] not in range(1, VERSION + 1):
+                raise ValueError(f"it has version {saved['version']!r}, not 1 to {VERSION}")
             return Measured(Run(**saved["run"]), saved["cpu_seconds"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"cannot read {path}; delete it to run it again: {error}") from error

@@ -23,7 +23,7 @@ def by_title(outcomes: Sequence[Outcome]) -> dict[str, list[Outcome]]:
 
 def _place(outcome: Outcome) -> tuple[object, ...]:
     row, chosen = outcome.row, outcome.chosen
-    method = (row.method == "local", METHODS.index(row.method), row.t != "auto", row.name)
+    method = (row.method == "local", METHODS.index(row.method), row.t != "many", row.name)
     return chosen.split, -chosen.clients, -(row.epsilon or math.inf), *method
 
 
@@ -31,8 +31,8 @@ def report(outcomes: Sequence[Outcome], *, data: str) -> str:
     """For each split and cohort, a table of scores and costs, and one by class."""
     parts = [
         f"Data: {data}. Mean ± standard deviation over seeds. ε is the run's total at δ = "
-        f"{DELTA:g}, against whoever sees the model and against the server. Tuning is outside "
-        "the budget."
+        f"{DELTA:g}, for replacing one client, against whoever sees the model and against the "
+        "server. Tuning is outside the budget."
     ]
     for title, group in by_title(outcomes).items():
         parts += [f"### {title}", _table([_cells(outcome) for outcome in group])]
@@ -53,7 +53,7 @@ def _cells(outcome: Outcome) -> dict[str, str]:
     else:
         norm = "-" if first.method == "fedavg" else f"{chosen.clipping_norm:g}"
     return {
-        "Method": outcome.row.name + (f" ({first.t:,})" if chosen.t == "auto" else ""),
+        "Method": outcome.row.name,
         "ε, model": epsilon_text(first.epsilon),
         "ε, server": epsilon_text(first.local_epsilon),
         "Accuracy, %": _spread([100 * run.accuracy for run in runs], digits=2),

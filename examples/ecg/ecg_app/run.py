@@ -38,3 +38,7 @@ class Run:
     loss_by_round: list[float] | None = None
     loss_stderr_by_round: list[float] | None = None
     clipping_norm_by_round: list[float] | None = None
+    # Stored runs of versions 1 and 2 lack these.
+    noise_multiplier: float | None = None
+    """Set under t = "many", where `t` is a client's mean number of reports."""
+    neighbours: str = "replace"

@@ -116,6 +116,7 @@ def _summarize(result: Result, settings: Settings, *, parameters: int, seconds: 
         seconds=seconds,
         accuracy_by_round=[metrics["accuracy"] for metrics in curve],
         spread=spent.get("spread"),
+        noise_multiplier=spent.get("noise_multiplier"),
         loss_by_round=_by_round(rounds, LOSS),
         loss_stderr_by_round=_by_round(rounds, f"{LOSS}_stderr"),
         clipping_norm_by_round=_by_round(rounds, "clipping_norm"),

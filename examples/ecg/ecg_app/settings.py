@@ -30,7 +30,7 @@ class Settings:
     clients: int = 50_000
     nodes: int = 2
     epsilon: float = 4.0
-    t: int | Literal["auto"] = 1
+    t: int | Literal["auto", "many"] = 1
     quantizer: str = "auto"
     k: int | Literal["auto"] = "auto"
     spread: int | Literal["auto"] | None = None
@@ -63,9 +63,10 @@ class Settings:
         self._whole("nodes", least=1)
         self._whole("clients", least=self.nodes)
         self._whole("rounds", least=1)
-        for name in ("t", "k"):
-            if getattr(self, name) != "auto":
-                self._whole(name, least=1)
+        if self.t not in ("auto", "many"):
+            self._whole("t", least=1)
+        if self.k != "auto":
+            self._whole("k", least=1)
         if self.m is not None:
             self._whole("m", least=1)
         if self.seed is not None:
