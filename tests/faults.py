@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shuffle_fl._core import profile, randomizer
+from shuffle_fl._core import many, poisson, profile, randomizer
 from shuffle_fl._core.shuffle import Reports
 from shuffle_fl._protocol import bounding
 from shuffle_fl._protocol import plan as plan_module
@@ -60,6 +60,24 @@ def share_a_rotation(monkeypatch, plan, *, random_reports_too=True):
         return Reports(len(reports), chosen * (k + 1) + levels, counted=False)
 
     monkeypatch.setattr(randomizer, "_reports", faulty)
+
+
+def draw_a_quarter_of_the_noise(monkeypatch):
+    shipped = poisson.draw
+
+    def faulty(means, words):
+        return np.rint(means + (shipped(means, words) - means) / 4).astype(np.int64)
+
+    monkeypatch.setattr(poisson, "draw", faulty)
+
+
+def skip_the_clip(monkeypatch):
+    """Under t="many", where the sum is still projected."""
+    monkeypatch.setattr(many, "_clipped_sum", lambda rows, factors: rows.sum(axis=0))
+
+
+def clamp_in_place_of_the_clip(monkeypatch):
+    monkeypatch.setattr(many, "_clipped_sum", lambda rows, factors: rows.clip(-1, 1).sum(axis=0))
 
 
 def count_the_largest_site(monkeypatch):

@@ -36,8 +36,8 @@ def table(runs: Sequence[Run], *, data: str) -> Table:
     result = Table(
         "Method",
         title=f"{runs[0].clients:,} clients, {runs[0].rounds} rounds, on {data}",
-        caption=f"Epsilon is the run's total, at delta {DELTA:g}, for replacing one client, against "
-        "whoever sees the model and against the server. 'none' means no guarantee.",
+        caption=f"Epsilon is the run's total, at delta {DELTA:g}, for replacing one client, "
+        "against whoever sees the model and against the server. 'none' means no guarantee.",
         box=box.SIMPLE_HEAD,
     )
     for name in ("Accuracy", "Macro-F1", "Epsilon,\nmodel", "Epsilon,\nserver", "Upload", "Time"):

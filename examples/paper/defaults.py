@@ -9,7 +9,7 @@ from .sweeps import EXACT, EXACT_OWN_K, GAUSSIAN, PAPER, PAPER_OWN_K
 
 
 def measure_defaults(dataset: Dataset, *, quick: bool) -> dict[Setting, Measurement]:
-    """Take 100 runs of each, or if `quick` two, and none of the slow t="auto"."""
+    """Take 100 runs of each, or if `quick` two."""
     settings = [
         PAPER,
         PAPER_OWN_K,
@@ -17,7 +17,7 @@ def measure_defaults(dataset: Dataset, *, quick: bool) -> dict[Setting, Measurem
         replace(GAUSSIAN, delta=PAPER_DELTA),
         EXACT,
         EXACT_OWN_K,
-        *([] if quick else [replace(EXACT_OWN_K, t="auto")]),
+        replace(EXACT_OWN_K, t="many"),
         GAUSSIAN,
     ]
     return {setting: measure(dataset, setting, runs=2 if quick else 100) for setting in settings}

@@ -10,7 +10,7 @@ _MECHANISMS = {"paper": "paper's gamma", "exact": "exact gamma", "gaussian": "tr
 def method_label(method: Setting, *, truncates: bool = False) -> str:
     """The mechanism and its delta, and what else sets it apart from its neighbours."""
     parts = [_MECHANISMS[method.mechanism], f"delta {method.delta:g}".replace("e-0", "e-")]
-    parts += [f"{name} auto" for name in ("t", "k") if getattr(method, name) == "auto"]
+    parts += ["t many"] if method.t == "many" else ["k auto"] if method.k == "auto" else []
     if truncates:
         parts.append("Fourier" if method.keep == "fourier" else "first m")
     return ", ".join(parts)

@@ -80,7 +80,7 @@ def _releases(rows: NDArray[np.float64], setting: Setting, runs: int) -> list[Pr
         delta=setting.delta,
         t=setting.t,
         k=setting.k,
-        quantizer="round",
+        quantizer="auto" if setting.t == "many" else "round",
         m=m,
         accountant="paper" if setting.mechanism == "paper" else "exact",
     )

@@ -15,7 +15,7 @@ class Setting:
     """One of `private_mean`'s accountants, or Gaussian noise at a trusted server."""
     n: int = 50_000
     d: int = 100
-    t: int | Literal["auto"] = 1
+    t: int | Literal["many"] = 1
     k: int | Literal["auto"] = 3
     epsilon: float = 0.95
     delta: float = PAPER_DELTA

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 
+from dp_accounting import get_epsilon_gaussian
+
 import shuffle_fl
 from examples.ecg.display import epsilon_text
 
@@ -48,14 +50,7 @@ def defaults_table(results: Mapping[Setting, Measurement]) -> str:
     for setting, point in results.items():
         plan, error, ratio = [""] * 4, f"{point.total:.3g}", "1"
         if release := point.release:
-            spent = shuffle_fl.epsilon(
-                clients=setting.n,
-                gamma=release.gamma,
-                k=release.k,
-                reports=release.t,
-                delta=STRICT_DELTA,
-            )
-            trusted = gaussian_error(setting)
+            spent, trusted = _strict_epsilon(release), gaussian_error(setting)
             plan = [f"{release.t:,}", str(release.k), f"{release.gamma:.3g}", epsilon_text(spent)]
             error += f" ± {point.standard_error:.2g}"
             digits = 3 if point.total < 10 * trusted else 0
@@ -64,6 +59,18 @@ def defaults_table(results: Mapping[Setting, Measurement]) -> str:
             )
         rows.append([method_label(setting), *plan, error, ratio])
     return f"{_markdown(header, rows)}\nRatio: to the trusted Gaussian at that delta. {GUARANTEE}\n"
+
+
+def _strict_epsilon(release: shuffle_fl.PrivateMean) -> float:
+    if release.noise_multiplier:
+        return float(get_epsilon_gaussian(release.noise_multiplier, STRICT_DELTA))
+    return shuffle_fl.epsilon(
+        clients=release.clients,
+        gamma=release.gamma,
+        k=release.k,
+        reports=release.t,
+        delta=STRICT_DELTA,
+    )
 
 
 def exponents_table(panels: Iterable[Panel]) -> str:

@@ -12,8 +12,10 @@ from .measuring import HEADER, Row
 
 PARTS = (
     "error",
+    "many-error",
     "accountant",
     "mod",
+    "many-mod",
     "aggregation",
     "analyzer",
     "mean",
@@ -22,6 +24,7 @@ PARTS = (
     "masked",
     "sites",
     "blocks",
+    "many-blocks",
     "simulation",
 )
 
@@ -35,7 +38,7 @@ def main() -> None:
         parser.error(f"--data: {options.data} does not exist")
 
     os.environ.update(QUIET)
-    from . import accountant, encoders, masked, protocol, shuffler, simulation, sites
+    from . import accountant, encoders, many, masked, protocol, shuffler, simulation, sites
 
     data = options.data and str(options.data.resolve())
     parts: dict[str, Callable[[], Iterator[Row]]] = {
@@ -43,6 +46,9 @@ def main() -> None:
         "blocks": partial(encoders.blocks, data),
         "accountant": accountant.accountant,
         "mod": protocol.mod,
+        "many-mod": protocol.many_mod,
+        "many-error": many.error,
+        "many-blocks": partial(many.blocks, data),
         "aggregation": protocol.aggregation,
         "analyzer": protocol.analyzer,
         "mean": protocol.mean,

@@ -20,7 +20,7 @@ from .measuring import Row, cpu_milliseconds, medians
 from .rounds import BUDGET, context_of, model, open_round
 
 _CLIENTS, _DIMENSIONS, _SEEDS = 5000, 1024, 8
-_MANY: dict[str, Any] = {"t": "auto", "spread": "auto"}
+_SPREAD: dict[str, Any] = {"t": "auto", "spread": "auto"}
 
 
 def _squared_error(*, identical: bool, **options: Any) -> float:
@@ -41,8 +41,8 @@ def error() -> Iterator[Row]:
         ("One report, varied vectors; d/n", {}, unit, 0.37),
         ("The same, identical vectors", {"identical": True}, unit, 0.55),
         ('The same, varied, `quantizer="round"`', {"quantizer": "round"}, unit, None),
-        ('`t="auto", spread="auto"`, varied; a trusted server', _MANY, trusted, 1.3),
-        ("The same, identical vectors", {"identical": True, **_MANY}, trusted, 1.3),
+        ('`t="auto", spread="auto"`, varied; a trusted server', _SPREAD, trusted, 1.3),
+        ("The same, identical vectors", {"identical": True, **_SPREAD}, trusted, 1.3),
         ('`t="auto"` alone, varied', {"t": "auto"}, trusted, None),
     ]
     for what, options, beside, target in cases:
@@ -69,5 +69,5 @@ def blocks(data: str | None) -> Iterator[Row]:
     yield Row("ECG app in blocks, t = 1, the peak quantizer; rounding", peak, rounding, "s", 2)
     peak, rounding = medians(_encoding("peak"), _encoding("round"), repeats=5)
     yield Row("The same for `block_reply` alone, every update clipped", peak, rounding, "ms", 2)
-    many, central = seconds(**_MANY), seconds(method="central")
-    yield Row('ECG app, `t="auto", spread="auto"`, 200 rounds; `central`', many, central, "s", 3)
+    spread, central = seconds(**_SPREAD), seconds(method="central")
+    yield Row('ECG app, `t="auto", spread="auto"`, 200 rounds; `central`', spread, central, "s", 3)

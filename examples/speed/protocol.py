@@ -2,9 +2,10 @@
 
 import statistics
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from flwr.app import Message
+from flwr.app import Message, RecordDict
 from flwr.clientapp.mod import LocalDpMod
 from flwr.clientapp.typing import Mod
 from flwr.serverapp.strategy import FedAvg
@@ -17,9 +18,11 @@ from shuffle_fl.simulation import block_reply
 from .measuring import Row, extra_megabytes, in_new_process, medians, milliseconds
 from .rounds import BUDGET, aggregating, context_of, model, open_round, replying
 
+_FLOWERS = LocalDpMod(clipping_norm=1, sensitivity=1, epsilon=1, delta=1e-6)
 
-def _calling(mod: Mod, parameters: int) -> Callable[[], object]:
-    message = open_round(ShuffleFedAvg(**BUDGET), model(parameters, 0), nodes=1000)[0]
+
+def _calling(mod: Mod, parameters: int, **options: Any) -> Callable[[], RecordDict]:
+    message = open_round(ShuffleFedAvg(**BUDGET, **options), model(parameters, 0), nodes=1000)[0]
     app = replying(model(parameters, 1))
     return lambda: mod(message, context_of(message), app).content
 
@@ -30,13 +33,22 @@ def _mod_memory(parameters: int) -> float:
 
 
 def mod() -> Iterator[Row]:
-    size, flowers = 10**6, LocalDpMod(clipping_norm=1, sensitivity=1, epsilon=1, delta=1e-6)
-    ours, theirs = medians(_calling(ShuffleMod(), size), _calling(flowers, size), repeats=21)
+    size = 10**6
+    ours, theirs = medians(_calling(ShuffleMod(), size), _calling(_FLOWERS, size), repeats=21)
     yield Row("The mod, 10^6 float32, t = 1; `LocalDpMod`", ours, theirs, "ms", at_most=1)
     memory = in_new_process(_mod_memory, size)
     yield Row("Its extra memory; the model", memory, 4 * size / 1e6, "MB", at_most=4)
     times = medians(*(_calling(ShuffleMod(), d) for d in (10_000_019, 1_000_003)), repeats=5)
     yield Row("The mod, 10^7 parameters; 10^6 (both prime)", times[0], times[1], "ms", at_most=20)
+
+
+def many_mod() -> Iterator[Row]:
+    size = 10**6
+    calling = _calling(ShuffleMod(), size, t="many")
+    ours, theirs = medians(calling, _calling(_FLOWERS, size), repeats=21)
+    yield Row('The mod, 10^6 float32, `t="many"`; `LocalDpMod`', ours, theirs, "ms", at_most=5)
+    sent = sum(record.count_bytes() for record in calling().values())
+    yield Row("Its upload; the float32 model", sent, 4 * size, "B", at_most=1.25)
 
 
 def aggregation() -> Iterator[Row]:

@@ -16,7 +16,7 @@ from .._tuning.options import RULES
 from .._util import checks as check
 
 _SINGULAR = {"metrics": "metric", "evaluate_metrics": "evaluate_metric"}
-_ARGUMENT = re.compile(r'(?<![\w\'"-])([a-z_]+)(?:="?([\w.]*\w)"?)?')
+_ARGUMENT = re.compile(r'(?<![\w\'"-])([a-z_]+)(?:="?([\w.+-]*\w)"?)?')
 
 
 class Checked(click.ParamType):  # type: ignore[type-arg]
@@ -71,9 +71,12 @@ def errors_naming_flags(names: Collection[str]) -> Iterator[None]:
     def rewritten(found: re.Match[str]) -> str:
         name, value = found.groups()
         # Elsewhere in a sentence, "rounds" or "people" is only a word.
-        if name not in names or not (value or "_" in name or found.start() == 0):
+        before = found.string[: found.start()]
+        if name not in names or not (
+            value or "_" in name or not before or before.endswith("takes no ")
+        ):
             return found[0]
-        return f"{flag(name)} {value}" if value else flag(name)
+        return flag(name) if value in (None, "True") else f"{flag(name)} {value}"
 
     try:
         yield
@@ -92,7 +95,7 @@ def _people(name: str, value: object) -> int | list[int]:
 Epsilon = Annotated[float, option("epsilon", "X", "The privacy budget, in total.")]
 Delta = Annotated[float, option("delta", "X", "The delta at which epsilon holds.")]
 T = Annotated[
-    Any, option("t", "N|auto", "Reports from each client. auto nears a trusted server's noise.")
+    Any, option("t", "N|many|auto", "Reports from each client. many has a trusted server's noise.")
 ]
 MaxT = Annotated[int | None, option("max_t", "N", "The most that --t auto may choose.")]
 K = Annotated[Any, option("k", "N|auto", "A report has k + 1 levels. A number means rounding.")]
@@ -100,7 +103,7 @@ Quantizer = Annotated[
     Any, option("quantizer", "NAME", "auto, round or peak, which gets more from few reports.")
 ]
 Spread = Annotated[
-    Any, option("spread", "N|auto", "Accounting that knows the l2 norm, for many reports.")
+    Any, option("spread", "N|auto", "Accounting that knows the l2 norm, for --t auto.")
 ]
 M = Annotated[int | None, option("m", "N", "Keep only the m lowest Fourier coefficients.")]
 Clients = Annotated[

@@ -1,11 +1,12 @@
 """A forecast as text."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._util.text import rounded_up
+from .._util.text import neighbours_in_words, rounded_up
 from ._terminal import choices_of, print_table, say
-from ._verdict import verdict
+from ._verdict import CONSENT, advised, verdict
 
 if TYPE_CHECKING:
     from .._tools.forecast import Forecast
@@ -14,8 +15,8 @@ if TYPE_CHECKING:
 TITLES = {
     "round": "Round",
     "peak": "Peak",
-    "no_spread": "No spread",
     "spread": "Spread",
+    "many": "Many",
     "paper": "Paper",
     "each_site_alone": "Each site alone",
     "trusted_server": "Trusted server",
@@ -54,25 +55,34 @@ def print_forecast(result: "Forecast", *, wanted: float | None) -> None:
         _shuffler(result, node),
     )
     _print_metrics(result)
-    say("", verdict(result), "", f"Start this with num_rounds={result.rounds}:")
+    consent = "" if result.neighbours == "replace" else f", and {CONSENT} on each site's mod"
+    say("", verdict(result), "", f"Start this with num_rounds={result.rounds}{consent}:")
     print(f"strategy = {result.strategy}")  # never wrapped, so that it pastes
+
+
+def whom(result: "Forecast") -> str:
+    return f"{neighbours_in_words(result.neighbours)} one {'person' if result.sites else 'client'}"
 
 
 def model_and_rounds(result: "Forecast") -> str:
     kept = "" if result.m is None else f" ({result.m:,} kept)"
-    return f"parameters {result.parameters:,}{kept}, rounds {result.rounds:,}"
+    sampled = f", sample rate {result.sample_rate:g}" if result.sample_rate < 1 else ""
+    return f"parameters {result.parameters:,}{kept}, rounds {result.rounds:,}{sampled}"
 
 
 def _print_clients(result: "Forecast") -> None:
     say(f"Clients {result.clients:,}, {model_and_rounds(result)}, delta {result.delta!r}", "")
     every = result.methods | result.alternatives
+    # Under t="many" these four only describe the reports, and are no settings.
+    every["many"] = replace(every["many"], t=None, k=None, spread=None, gamma=None)
     columns = {title: every[name] for name, title in TITLES.items() if name in every}
     print_table([["", *columns], *_rows(_CLIENT_ROWS, *columns.values())])
     party = "the shuffler and the server together" if result.blind else "whoever does the shuffle"
     say(
         "",
-        "Epsilon holds for the whole run against whoever sees the model, if that many clients are "
-        f"honest. Against {party}{'' if result.blind else ', by default the server'}, only the "
+        f"Epsilon is for {whom(result)}. It holds for the whole run against whoever sees the "
+        f"model, if that many clients are honest. Against {party}"
+        f"{'' if result.blind else ', by default the server'}, only the "
         "local epsilon holds. Noise is a round's worst-case error, clipping and truncation aside. "
         "The last row adds what rounding without spread clips from the largest update.",
     )
@@ -90,36 +100,45 @@ def _print_sites(result: "Forecast") -> None:
     )
     alone, trusted = result.methods["each_site_alone"], result.methods["trusted_server"]
     budget = rounded_up(alone.epsilon or 0)
+    plans: dict[str, Method | Forecast] = {"This plan": result}
+    if masked := advised(result):
+        plans["Advised"] = masked
     against = {
-        "the model's readers": result.epsilon,
-        "another site": result.site_epsilon,
-        "two sites together": result.two_sites_epsilon,
-        "the server": result.server_epsilon,
+        "the model's readers": "epsilon",
+        **({"another site": "epsilon"} if result.site_epsilon is not None else {}),
+        "two sites together": "two_sites_epsilon",
+        "the server": "server_epsilon",
     }
     epsilons = [
-        [f"  {party}", rounded_up(ours), budget, "no bound" if party == "the server" else budget]
-        for party, ours in against.items()
-        if ours is not None
+        [
+            f"  {party}",
+            *(rounded_up(getattr(plan, name)) for plan in plans.values()),
+            budget,
+            "no bound" if party == "the server" else budget,
+        ]
+        for party, name in against.items()
+        if getattr(result, name) is not None
     ]
     variances = [
         f"{((each.noise_ratio or 0) / (trusted.noise_ratio or 1)) ** 2:.3g}"
-        for each in (result, alone, trusted)
+        for each in (*plans.values(), alone, trusted)
     ]
     print_table(
         [
-            ["", "This plan", TITLES["each_site_alone"], TITLES["trusted_server"]],
+            ["", *plans, TITLES["each_site_alone"], TITLES["trusted_server"]],
             ["A person's epsilon against"],
             *epsilons,
-            *_rows(_SITE_ROWS, result, alone, trusted),
+            *_rows(_SITE_ROWS, *plans.values(), alone, trusted),
             ["Variance / trusted server's", *variances],
         ]
     )
     outside = " outside the largest site" if result.site_epsilon is not None else ""
     say(
         "",
-        f"Epsilon holds for the whole run, if {result.min_cohort:,} people{outside} take part "
-        "honestly in each round. A smaller round releases nothing. Noise is a round's worst-case "
-        "error when everyone replies, clipping and truncation aside.",
+        f"Every epsilon is for {whom(result)}. It holds for the whole run, if "
+        f"{result.min_cohort:,} people{outside} take part honestly in each round. A smaller round "
+        "releases nothing. Noise is a round's worst-case error when everyone replies, clipping and "
+        "truncation aside.",
     )
 
 

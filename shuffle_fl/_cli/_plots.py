@@ -30,7 +30,7 @@ def plot_noise(
             axes.loglog(sizes, [ratio or math.nan for ratio in ratios], ".-", label=label)
     axes.axhline(1, color="grey", linestyle="--", label="As large as the update")
     if clipped:
-        axes.axhline(clipped, color="grey", linestyle="-.", label="Clipped without peak or spread")
+        axes.axhline(clipped, color="grey", linestyle="-.", label="Clipped by rounding")
     if wanted is not None:
         axes.axhline(wanted, color="grey", linestyle=":", label="Wanted noise")
     axes.plot(*planned, "k*", markersize=11, label="This plan")

@@ -40,6 +40,8 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def choices_of(result: "Audit | Forecast | PrivateMean") -> str:
+    if result.noise_multiplier:
+        return f"t many, noise multiplier {result.noise_multiplier:.4g}"
     peak = "peak quantizer, " if result.quantizer == "peak" else ""
     spread = f"spread {result.spread}, " if result.spread > 1 else ""
     return f"{peak}t {result.t:,}, k {result.k}, {spread}gamma {result.gamma:.4g}"

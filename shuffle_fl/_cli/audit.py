@@ -10,7 +10,7 @@ import typer
 
 from .._tuning.options import DEFAULTS
 from .._util import checks as check
-from .._util.text import rounded_up
+from .._util.text import neighbours_in_words, rounded_up
 from . import _options as options
 from ._terminal import as_json, choices_of, progress, say
 
@@ -34,7 +34,7 @@ def audit(
     ] = None,
     t: options.T = DEFAULTS["t"],
     k: options.K = DEFAULTS["k"],
-    quantizer: options.Quantizer = "round",
+    quantizer: options.Quantizer = None,
     spread: options.Spread = None,
     m: options.M = None,
     trials: Annotated[
@@ -54,17 +54,17 @@ def audit(
     Runs the encoder and the shuffle on two neighbouring inputs, and tries to
     tell the results apart. Exits with 1 if that proves a larger epsilon than
     the claim. With --sites and --people, the target is one person, and another
-    site subtracts its own reports.
+    site subtracts its own reports. --quantizer defaults to round.
 
     \b
     Examples:
       shuffle-fl audit --clients 1000 --epsilon 1 --delta 1e-6
       shuffle-fl audit --clients 1000 --epsilon 1 --delta 1e-6 --t 64 \\
         --quantizer peak --trials 10000
-      shuffle-fl audit --sites 3 --people 50 --epsilon 1 --delta 1e-6 --t 64 \\
-        --spread 16 --trials 10000
+      shuffle-fl audit --sites 3 --people 50 --epsilon 1 --delta 1e-6 --t many
     """
     arguments = {**locals(), "parameters": parameters or max(_PARAMETERS, 2 * (m or 0))}
+    arguments["quantizer"] = quantizer or (DEFAULTS["quantizer"] if t == "many" else "round")
     if clients is None and sites is None and people is None:
         raise ValueError("give --clients, or --sites and --people")
     from .._tools import audit as _audit
@@ -100,7 +100,8 @@ def _print(result: "Audit") -> None:
         adversary = "a site that subtracts its own reports"
     say(
         f"{who}, {result.parameters:,} parameters{kept}, {choices_of(result)}, "
-        f"delta {result.delta!r}",
+        f"delta {result.delta!r}, for {neighbours_in_words(result.neighbours)} one "
+        + ("person" if result.sites else "client"),
         f"The most telling event came {result.hits[0]:,} times on one side and "
         f"{result.hits[1]:,} on the other, in {result.trials:,} trials a side.",
         "",

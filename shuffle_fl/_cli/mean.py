@@ -11,7 +11,7 @@ import typer
 
 from .._tuning.options import DEFAULTS
 from .._util import checks as check
-from .._util.text import rounded_up
+from .._util.text import neighbours_in_words, rounded_up
 from . import _options as options
 from ._spreadsheet import write_means
 from ._targets import check_plot, check_target
@@ -87,7 +87,7 @@ def mean(
     \b
     Example:
       shuffle-fl mean beats.csv --columns 1-100 --bounds 0 1 \\
-        --epsilon 1 --delta 1e-6 --t auto --output mean.csv
+        --epsilon 1 --delta 1e-6 --t many --output mean.csv
     """
     arguments = dict(locals())
     if (bounds is None) == (clipping_norm is None):
@@ -122,7 +122,7 @@ def mean(
             for chunk in table:
                 spool.add(chunk)
                 report(table.bytes_read)
-        with progress("Randomizing", spool.rows) as report:
+        with progress("Randomizing", spool.rows) as report, options.errors_naming_flags(arguments):
             result = task.run(_reported(spool.chunks(), report), clients=spool.rows)
     labels = _labels(table.names, table.column_numbers)
     notes = [*table.notes, *([] if seed is None else [_SEEDED])]
@@ -189,7 +189,11 @@ def _print(
 def _draw(path: Path, result: "PrivateMean", labels: list[str | int], *, private: bool) -> None:
     from ._plots import plot_mean
 
-    promise = _guarantee(result) if private else "Seeded, so not private"
+    promise = (
+        _guarantee(result).replace(", against", ",\nagainst")
+        if private
+        else "Seeded, so not private"
+    )
     plot_mean(
         path,
         mean=result.mean.tolist(),
@@ -206,5 +210,5 @@ def _standard_error(result: "PrivateMean") -> float:
 def _guarantee(result: "PrivateMean") -> str:
     return (
         f"Epsilon {rounded_up(result.epsilon)} at delta {result.delta!r}, "
-        "against whoever sees this mean"
+        f"for {neighbours_in_words(result.neighbours)} one row, against whoever sees this mean"
     )

@@ -10,7 +10,7 @@ from .._tuning.options import DEFAULTS
 from .._util import checks as check
 from .._util.text import rounded_up
 from . import _options as options
-from ._plan_text import TITLES, model_and_rounds, print_forecast
+from ._plan_text import TITLES, model_and_rounds, print_forecast, whom
 from ._targets import check_plot
 from ._terminal import as_json, progress
 from ._verdict import verdict
@@ -68,6 +68,13 @@ def plan(
     blind: Annotated[
         bool, typer.Option("--blind", help="Plan for a separate shuffler that is blind.")
     ] = False,
+    neighbours: Annotated[
+        Any, options.option("neighbours", "NAME", "replace, or for sites add-remove, as in Opacus.")
+    ] = DEFAULTS["neighbours"],
+    sample_rate: Annotated[
+        float | None,
+        options.option("sample_rate", "X", "A person's chance to be in a round."),
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Draw noise against size: .png, .svg or .pdf."),
@@ -77,16 +84,20 @@ def plan(
     """Predict the noise and upload of a training run.
 
     Give --clients, or --sites and --people. --noise solves for the clients or
-    the people. --t and --spread default to 1, and with sites to auto.
+    the people. --t many has the least noise. --t and --spread default to 1,
+    and with sites to auto. With --neighbours add-remove, --t is many.
 
     \b
     Examples:
       shuffle-fl plan --clients 50000 --parameters 1300 --rounds 100 \\
         --epsilon 4 --delta 1e-6
       shuffle-fl plan --sites 10 --people 600 --parameters 230 --rounds 100 \\
-        --epsilon 1 --delta 1e-6 --metric train_loss=0:5
+        --epsilon 1 --delta 1e-6 --t many --metric train_loss=0:5
+      shuffle-fl plan --sites 10 --people 6000 --parameters 26010 \\
+        --rounds 1200 --epsilon 3 --delta 1e-5 --neighbours add-remove \\
+        --sample-rate 0.034
       shuffle-fl plan --noise 0.1 --parameters 1300 --rounds 100 \\
-        --epsilon 4 --delta 1e-6 --t auto --spread auto
+        --epsilon 4 --delta 1e-6 --t many
     """
     arguments = dict(locals())
     if noise is None and people is None and (sites or not clients):
@@ -112,13 +123,14 @@ def plan(
 def _draw(
     path: Path, federation: "Federation", result: "Forecast", *, wanted: float | None
 ) -> None:
-    from .._tools.methods import changed
+    from .._tools.methods import alternatives, changed
     from .._tools.scaling import noise_curves
     from ._plots import plot_noise
 
     scaled = (round(federation.size * factor) for factor in _PLOT_FACTORS)
     sizes = sorted({min(max(size, 1), federation.largest_size) for size in scaled})
-    plans = [changed(federation), *(v for k, v in result.alternatives.items() if k != "blind")]
+    others = alternatives(federation, every=False)
+    plans = [changed(federation), *(v for k, v in others.items() if k != "blind")]
     curves = noise_curves(federation, plans, sizes)
     clipped = max((each.error_ratio or 0) ** 2 - (each.noise_ratio or 0) ** 2 for each in plans)
     plot_noise(
@@ -133,5 +145,5 @@ def _draw(
         wanted=wanted,
         title=f"{model_and_rounds(result).capitalize()}\n"
         f"Epsilon {rounded_up(federation.options.epsilon)} at delta {result.delta!r}, "
-        "against whoever sees the model",
+        f"for {whom(result)},\nagainst whoever sees the model",
     )

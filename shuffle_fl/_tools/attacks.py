@@ -10,9 +10,11 @@ import numpy as np
 
 from .._core import profile
 from .._core.coins import Coins
+from .._core.many import MAX_B, MAX_THETA, Rate
 from .._core.shuffle import Reports
 from .._protocol import bounding, fourier, peak, rotation
 from .._protocol.encoder import encode
+from .._protocol.many_plan import ManyPlan
 from .._protocol.plan import MAX_ROTATIONS, Plan
 from .._util.arrays import Floats, Ints
 from .._util.checks import MAX_REPORTS
@@ -21,6 +23,7 @@ ROUND = 1
 # Above 1, no update in the l2 ball reaches the ends on every coordinate at once. A small one also
 # puts the clamping, or the projection, to the test.
 _REACH = 0.25
+_PAST_THE_NORM = 1000
 _PEAK_ENTRIES = 2**20  # rotations x width
 _REPORTS_TO_SEE_ALL = 50  # a coordinate, at which none stays empty (e^-50)
 _NOTHING, _NEITHER = 2, 3  # what a peak's cell means, if it names neither side
@@ -39,6 +42,8 @@ class Attack:
 
 def exposed(plan: Plan) -> Plan:
     """Set the numbers that privacy must not depend on to where a fault would show most."""
+    if isinstance(plan, ManyPlan):
+        return plan
     if plan.peak:
         rotations = min(MAX_ROTATIONS, _PEAK_ENTRIES // plan.peak.width)
         return dataclasses.replace(plan, peak=dataclasses.replace(plan.peak, rotations=rotations))
@@ -52,7 +57,31 @@ def attack_on(plan: Plan, coins: Coins) -> Attack:
     """The others keep away from the levels that give the target away, so that only their random
     answers hide it. They hold a middle level, or say nothing. If k = 1 there is no such level, and
     they hold the target's update on side 0."""
+    if isinstance(plan, ManyPlan):
+        return _on_many(plan, coins)
     return (_on_peak if plan.peak else _on_spread if plan.spread > 1 else _on_rounding)(plan, coins)
+
+
+def _on_many(plan: ManyPlan, coins: Coins) -> Attack:
+    """Opposite updates far past the norm, which the clip must take to the two ends of a diameter.
+    They are level, so that clamping each coordinate would not do in its place."""
+    geometry = plan.geometry
+    direction = np.full(plan.coordinates, plan.coordinates**-0.5)
+    whole = direction if geometry.bands is None else fourier.restore(direction, geometry.bands)
+    top = _PAST_THE_NORM * geometry.clipping_norm * whole[np.newaxis]
+    clear = dataclasses.replace(plan, training=Rate(b=MAX_B, theta=MAX_THETA))
+    through = encode([top], clear, ROUND, coins, declared=1).values[: plan.coordinates]
+    if through @ direction < 0.98 * MAX_B * MAX_THETA:
+        raise ValueError(f"the audit's input does not reach the norm, {_MEANINGLESS}")
+    return Attack((-top, top), _nearly_zero(top), partial(_leaning, plan, direction))
+
+
+def _leaning(plan: ManyPlan, direction: Floats, reports: Reports) -> Floats:
+    """The differences along `direction`, in standard errors, which the likelihood ratio follows."""
+    along = reports.values[: plan.coordinates] @ direction
+    score = np.clip(along / math.sqrt(plan.training.b * reports.clients), -300, 300)
+    evidence: Floats = np.exp([[-score, score]])
+    return evidence
 
 
 def _on_rounding(plan: Plan, coins: Coins) -> Attack:

@@ -15,6 +15,7 @@ from .._util import checks as check
 from .._util.arrays import Floats
 from . import observers
 from .attacks import Attack, attack_on, exposed
+from .describing import plan_fields
 from .distinguish import best_event, epsilon_lower_bound
 from .federation import Federation
 
@@ -54,6 +55,8 @@ class Audit:
     """Those that replied."""
     people: int | None
     """At those sites."""
+    noise_multiplier: float | None
+    neighbours: str
 
 
 def audit_plan(arguments: Mapping[str, Any]) -> tuple[Plan, tuple[int, ...]]:
@@ -107,11 +110,7 @@ def audit(
         clients=plan.min_cohort,
         parameters=plan.geometry.d,
         m=plan.geometry.m,
-        gamma=plan.gamma,
-        k=plan.k,
-        t=plan.t,
-        quantizer=plan.quantizer,
-        spread=plan.spread,
+        **plan_fields(plan),
         min_cohort=plan.min_cohort,
         sites=len(replying) or None,
         people=sum(replying) or None,

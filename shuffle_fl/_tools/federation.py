@@ -24,6 +24,8 @@ class Federation:
     """The strategy's `min_cohort`. With sites, None stands for its default."""
     sites: tuple[int, ...]
     """The people at each site, or empty if every client is a node."""
+    among_sites: bool = False
+    """Whether the strategy has ``shuffler="sites"``."""
 
     @classmethod
     def checked(cls, arguments: Mapping[str, Any]) -> Self:
@@ -66,6 +68,7 @@ class Federation:
             rounds=self.rounds,
             sealed=bool(self.options.blind),
             blind=bool(self.options.blind),
+            among_sites=self.among_sites,
             largest_node=max(self.sites, default=1),
             everyone=self.everyone,
         )

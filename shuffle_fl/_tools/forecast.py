@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._core.cohort import cohort_against_two
 from .._protocol.analyzer import predicted_mse, predicted_side_errors
-from .._protocol.choices import Quantizer
+from .._protocol.choices import Neighbours, Quantizer
 from .._protocol.plan import Plan
 from .._tuning.options import DEFAULTS
 from .._util import checks as check
@@ -24,6 +23,8 @@ _NAMED_IF_GIVEN = (
     "side_share",
     "max_rounds_per_client",
     "sites",
+    "neighbours",
+    "sample_rate",
 )
 
 
@@ -34,6 +35,7 @@ class Forecast:
     gamma: float
     k: int
     t: int
+    """Under ``t="many"``, a client's mean number of reports."""
     epsilon: float
     """For the whole run, against whoever sees the model."""
     local_epsilon: float
@@ -73,8 +75,9 @@ class Forecast:
     server_epsilon: float | None = None
     """`epsilon` with a blind shuffler, and otherwise `local_epsilon`."""
     alternatives: dict[str, Method] = field(default_factory=dict)
-    """The same budget with "spread" and "blind", and without sites also "round" and "peak" at
-    t = 1, and "no_spread"."""
+    """The same budget with "many", "spread" and "blind". Without sites also "round" and "peak" at
+    t = 1, and "no_spread". With several, "among_sites": the plan of "many" under a strategy
+    that also has ``shuffler="sites"``."""
     metric_errors: dict[str, float] = field(default_factory=dict)
     """The standard error of each of a training round's metrics, for the worst data."""
     evaluate_metric_errors: dict[str, float] = field(default_factory=dict)
@@ -88,6 +91,13 @@ class Forecast:
     """Against another site, which can subtract its own reports."""
     two_sites_epsilon: float | None = None
     """Against the two largest sites together."""
+
+    noise_multiplier: float | None = None
+    """Under ``t="many"``: a training round is as private as a Gaussian release with this
+    multiplier on a sample at `sample_rate`. `shuffle_fl.epsilon` does not apply to such a plan."""
+    neighbours: str = "replace"
+    """Those of every epsilon here, the baselines' too."""
+    sample_rate: float = 1.0
 
 
 _FROM_METHOD = Forecast.__dataclass_fields__.keys() & Method.__dataclass_fields__.keys()
@@ -104,7 +114,7 @@ def forecast(
     epsilon: float,
     delta: float,
     clipping_norm: float | Literal["auto"] = 1.0,
-    t: int | Literal["auto"] | None = None,
+    t: int | Literal["many", "auto"] | None = None,
     max_t: int | None = None,
     k: int | Literal["auto"] = DEFAULTS["k"],
     quantizer: Quantizer = DEFAULTS["quantizer"],
@@ -116,6 +126,8 @@ def forecast(
     side_share: float = DEFAULTS["side_share"],
     max_rounds_per_client: int | None = None,
     blind: bool = False,
+    neighbours: Neighbours = DEFAULTS["neighbours"],
+    sample_rate: float | None = None,
 ) -> Forecast:
     """Return the plan that a strategy with these arguments would make, and its noise.
 
@@ -134,12 +146,15 @@ def forecast(
         The numbers in a model update.
     rounds : int
         The rounds that share the budget.
-    t, spread : int or "auto", optional
+    t : int, "many" or "auto", optional
+        "many" has the least noise. By default 1, with sites "auto", and with
+        ``neighbours="add-remove"`` "many".
+    spread : int or "auto", optional
         By default 1, and with sites "auto".
     blind : bool
         Plan for a separate shuffler that is blind.
     epsilon, delta, clipping_norm, max_t, k, quantizer, m, metrics, evaluate_metrics, \
-evaluate_every, side_share, max_rounds_per_client
+evaluate_every, side_share, max_rounds_per_client, neighbours, sample_rate
         As for `ShuffleFedAvg`.
 
     Examples
@@ -156,7 +171,8 @@ def sized(arguments: Mapping[str, Any]) -> tuple[Federation, Federation | None]:
     given = dict(arguments)
     has_sites = given["sites"] is not None or given["people"] is not None
     if given["t"] is None:
-        given["t"] = "auto" if has_sites else DEFAULTS["t"]
+        usual = "auto" if has_sites else DEFAULTS["t"]
+        given["t"] = "many" if given["neighbours"] == "add-remove" else usual
     size = "people" if has_sites else "clients"
     if given["noise"] is None:
         if given[size] is None:
@@ -175,7 +191,8 @@ def sized(arguments: Mapping[str, Any]) -> tuple[Federation, Federation | None]:
 def forecast_for(
     federation: Federation, needed: Federation | None, *, every_method: bool = True
 ) -> Forecast:
-    """Without `every_method`, "one_coordinate" and "auto" are left out, which take seconds."""
+    """Without `every_method`, "one_coordinate" and "auto" are left out, which take seconds, and
+    so are the slow alternatives."""
     plan, sites, everyone = methods.plan_for(federation), federation.sites, federation.everyone
     method, epsilon = methods.described(federation, plan), plan.epsilon()
     shared = {name: value for name, value in vars(method).items() if name in _FROM_METHOD}
@@ -187,11 +204,9 @@ def forecast_for(
     }
     if sites:
         compared["each_site_alone"] = methods.each_site_alone(federation)
-    against_two = cohort_against_two(plan.min_cohort, sites) if len(sites) > 2 else None
     return Forecast(
         **shared,
         delta=plan.delta,
-        server_epsilon=epsilon if plan.sealed else method.local_epsilon,
         predicted_noise=math.sqrt(predicted_mse(plan, everyone)),
         clients=plan.min_cohort,
         min_cohort=plan.min_cohort,
@@ -201,7 +216,7 @@ def forecast_for(
         rounds=plan.rounds,
         clipping_norm=plan.geometry.clipping_norm,
         methods=compared,
-        alternatives=methods.alternatives(federation),
+        alternatives=methods.alternatives(federation, every=every_method),
         metric_errors=predicted_side_errors(plan, 1, everyone),
         evaluate_metric_errors=(
             predicted_side_errors(plan, plan.rounds + 1, everyone) if plan.evaluations else {}
@@ -211,7 +226,6 @@ def forecast_for(
         people=sum(sites) or None,
         people_needed=needed.size if needed and sites else None,
         site_epsilon=epsilon if len(sites) > 1 else None,
-        two_sites_epsilon=against_two and plan.epsilon(among=against_two),
     )
 
 
@@ -219,10 +233,11 @@ def _strategy_line(federation: Federation, plan: Plan) -> str:
     """Every choice is spelled out, so that the strategy has nothing to search for."""
     options = federation.options
     arguments = {name: getattr(options, name) for name in ("epsilon", "delta", "clipping_norm")}
-    arguments |= {"t": plan.t, "k": plan.k}
+    many = options.t == "many"
+    arguments |= {"t": "many"} if many else {"t": plan.t, "k": plan.k}
     if plan.peak:
         arguments["quantizer"] = plan.quantizer
-    elif plan.spread > 1 or options.sites:
+    elif plan.spread > 1 or (options.sites and not many):
         arguments["spread"] = plan.spread
     for name in _NAMED_IF_GIVEN:
         if (value := getattr(options, name)) != DEFAULTS[name]:

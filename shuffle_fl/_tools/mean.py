@@ -22,6 +22,7 @@ from .._tuning.rounding import UNBIASED_CLIPS
 from .._tuning.search import issued, tune
 from .._util import checks as check
 from .._util.arrays import AnyArray, Floats, Ints
+from .describing import plan_fields
 
 CHUNK_NUMBERS = 2**21
 
@@ -47,6 +48,10 @@ class PrivateMean:
     """With `gamma`, `k`, `t` and `spread`, what `shuffle_fl.epsilon` needs to check `epsilon`."""
     upload_bytes: int = 0
     """What each client would send."""
+    noise_multiplier: float | None = None
+    """Under ``t="many"`` this gives `epsilon`, as that of one Gaussian release, and
+    `shuffle_fl.epsilon` does not. `t` is then a client's mean number of reports."""
+    neighbours: str = "replace"
 
 
 def private_mean(
@@ -58,7 +63,7 @@ def private_mean(
     clipping_norm: float | None = None,
     norm: Norm = "l2",
     normalize: bool = False,
-    t: int | Literal["auto"] = 1,
+    t: int | Literal["many", "auto"] = 1,
     max_t: int | None = None,
     k: int | Literal["auto"] = "auto",
     quantizer: Quantizer = "auto",
@@ -80,8 +85,9 @@ def private_mean(
         Every entry is clamped to this range, which must not be taken from the data.
     clipping_norm : float
         Instead of `bounds`: every row is clipped to this `norm`, or if `normalize` scaled to it.
-    t : int or "auto"
-        Reports from each client. "auto" nears a trusted server's error, with t at most `max_t`.
+    t : int, "many" or "auto"
+        Reports from each client. "many" has a trusted server's error, and takes no `max_t`, `k`,
+        `quantizer` or `spread`. "auto" chooses a fixed number, at most `max_t`.
     k : int or "auto"
         Values are rounded at random to k + 1 levels.
     quantizer : "auto", "round" or "peak"
@@ -99,7 +105,7 @@ def private_mean(
     Examples
     --------
     >>> rows = np.full((20_000, 3), 0.25)
-    >>> result = private_mean(rows, epsilon=1.0, delta=1e-6, bounds=(0, 1), t=100, seed=0)
+    >>> result = private_mean(rows, epsilon=1.0, delta=1e-6, bounds=(0, 1), t="many", seed=0)
     >>> result.mean.round(2)
     array([0.25, 0.25, 0.25])
     """
@@ -130,11 +136,10 @@ class MeanTask:
         if bounds is not None:
             low, high = bounds = check.interval("bounds", bounds)
             center, radius = low / 2 + high / 2, high / 2 - low / 2
-        fixed = {
-            "clipping_norm": check.positive("clipping_norm", radius),
-            "coordinate_clip": UNBIASED_CLIPS[0],
-        }
-        options = Options.checked({**arguments, **fixed})
+        radius = check.positive("clipping_norm", radius)
+        options = Options.checked({**arguments, "clipping_norm": radius})
+        if options.t != "many":
+            options = dataclasses.replace(options, coordinate_clip=UNBIASED_CLIPS[0])
         if bounds is not None:
             options = _around_box(options, d)
         accountant = arguments.get("accountant", "exact")
@@ -166,14 +171,10 @@ class MeanTask:
             epsilon=plan.epsilon() if paper_mse is None else options.epsilon,
             delta=plan.delta,
             clients=clients,
-            gamma=plan.gamma,
-            k=plan.k,
-            t=plan.t,
             predicted_mse=error_of(plan) if paper_mse is None else paper_mse,
-            quantizer=plan.quantizer,
-            spread=plan.spread,
             min_cohort=plan.min_cohort,
             upload_bytes=upload_bytes(plan),
+            **plan_fields(plan),
         )
 
 

@@ -7,14 +7,18 @@ from typing import Any
 
 from .._core.gaussian import noise_multiplier
 from .._protocol.analyzer import predicted_mse
+from .._protocol.many_plan import ManyPlan
 from .._protocol.plan import Plan
 from .._protocol.wire import upload_bytes
+from .._shuffler import pairwise
 from .._shuffler.envelope import Form, check_plan_fits
-from .._tuning.options import DEFAULTS
+from .._tuning.many import sampled_noise
+from .._tuning.options import DEFAULTS, Options
 from .._tuning.paper import paper_plan
 from .._tuning.problem import Problem, error_of
 from .._tuning.rounding import AUTO_MAX_K, error_with_clipping
 from .._tuning.search import tune
+from .describing import plan_fields
 from .federation import Federation
 
 _FLOAT32_BYTES = 4
@@ -48,6 +52,12 @@ class Method:
     """The arguments that would make this the forecast's own plan."""
     refusal: str | None = None
     """Why the method cannot run."""
+    noise_multiplier: float | None = None
+    """Of a training round, for ``t="many"`` and the Gaussian baselines."""
+    neighbours: str | None = None
+    sample_rate: float | None = None
+    server_epsilon: float | None = None
+    two_sites_epsilon: float | None = None
 
 
 def plan_for(federation: Federation) -> Plan:
@@ -67,22 +77,25 @@ def described(federation: Federation, plan: Plan) -> Method:
     """With sites, the upload is the largest site's and the local epsilon the smallest's."""
     noise = noise_ratio(federation, plan)
     clipped = math.sqrt(error_with_clipping(plan) - error_of(plan)) / plan.geometry.clipping_norm
+    sites = federation.sites
+    local = plan.epsilon(among=min(sites, default=1))
     return Method(
-        gamma=plan.gamma,
-        k=plan.k,
-        t=plan.t,
-        quantizer=plan.quantizer,
-        spread=plan.spread,
+        **plan_fields(plan),
+        sample_rate=plan.sample_rate,
         blind=plan.blind,
         epsilon=plan.epsilon(),
-        local_epsilon=plan.epsilon(among=min(federation.sites, default=1)),
-        upload_bytes=_reply_bytes(plan, max(federation.sites, default=1)),
+        local_epsilon=local,
+        server_epsilon=local if plan.shuffler == "server" else plan.epsilon(),
+        two_sites_epsilon=plan.epsilon_against_two(sites) if len(sites) > 2 else None,
+        upload_bytes=_reply_bytes(plan, max(sites, default=1)),
         noise_ratio=noise,
         error_ratio=math.hypot(noise, clipped),
     )
 
 
 def _reply_bytes(plan: Plan, people: int) -> int:
+    if isinstance(plan, ManyPlan) and plan.among_sites:
+        return pairwise.reply_bytes(plan, 1)
     if not plan.sealed:
         return upload_bytes(plan, people)
     form = Form(plan, 1)
@@ -102,32 +115,47 @@ def changed(federation: Federation, **options: Any) -> Method:
     return dataclasses.replace(method, changes=changes)
 
 
-def alternatives(federation: Federation) -> dict[str, Method]:
-    """Each quantizer from one report, the same many reports without spread and with it, and a
-    blind plan. Sites have no use for few reports, which cost them hardly less to send."""
-    options = federation.options
+def for_many(options: Options) -> dict[str, Any]:
+    """t="many", and the defaults in place of what it refuses."""
+    spread = {"spread": 1} if options.spread else {}
+    return {"t": "many", **{name: DEFAULTS[name] for name in ("max_t", "k", "quantizer")}, **spread}
+
+
+def alternatives(federation: Federation, *, every: bool = True) -> dict[str, Method]:
+    """Each quantizer from one report, a fixed large t without spread and with it, t="many", and a
+    blind plan. Sites have no use for few reports, which cost them hardly less to send.
+
+    Without `every`, the fixed large t, which takes seconds, is only for those who asked for one.
+    """
+    options, sites = federation.options, federation.sites
     # What the user fixed stays, wherever it can.
     peaks = options.quantizer == "peak"
     rounding_k, peak_k = ("auto", options.k) if peaks else (options.k, "auto")
-    spread = changed(
-        federation,
-        t="auto",
-        spread="auto" if options.wanted_spread == 1 else options.wanted_spread,
-        quantizer="auto" if peaks else options.quantizer,
-        k="auto" if rounding_k == "auto" else 1,
-    )
-    found = {"spread": spread, "blind": changed(federation, blind=True)}
-    if federation.sites:
-        return found
-    own = plan_for(federation)
-    if rounding_k == "auto" and (own.peak or own.t > 1 or own.spread > 1):
-        rounding_k = _quick_k(federation.problem)
-    return {
-        "round": changed(federation, t=1, quantizer="round", k=rounding_k, spread=1),
-        "peak": changed(federation, t=1, quantizer="peak", k=peak_k, spread=1),
-        "no_spread": changed(federation, t=spread.t or "auto", quantizer="round", k=1, spread=1),
-        **found,
-    }
+    found = {}
+    if not sites:
+        own, k = plan_for(federation), rounding_k
+        if k == "auto" and (own.peak or own.t > 1 or own.spread > 1):
+            k = _quick_k(federation.with_options(t=1).problem)
+        found["round"] = changed(federation, t=1, quantizer="round", k=k, spread=1)
+        found["peak"] = changed(federation, t=1, quantizer="peak", k=peak_k, spread=1)
+    if every or options.t not in (1, "many") or options.max_t or options.spread not in (None, 1):
+        spread = changed(
+            federation,
+            t="auto",
+            spread="auto" if options.wanted_spread == 1 else options.wanted_spread,
+            quantizer="auto" if peaks else options.quantizer,
+            k="auto" if rounding_k == "auto" else 1,
+        )
+        if not sites:
+            plain = {"quantizer": "round", "k": 1, "spread": 1}
+            found["no_spread"] = changed(federation, t=spread.t or "auto", **plain)
+        found["spread"] = spread
+    found["many"] = changed(federation, **for_many(options))
+    found["blind"] = changed(federation, blind=True)
+    if 1 < len(sites) <= pairwise.MAX_MEMBERS and not options.blind:
+        masked = dataclasses.replace(federation, among_sites=True)
+        found["among_sites"] = changed(masked, **for_many(options))
+    return found
 
 
 def _quick_k(problem: Problem) -> int:
@@ -147,6 +175,8 @@ def paper(federation: Federation) -> Method:
     """The paper covers one release of the update alone, so each of a client's rounds gets an equal
     share of epsilon and delta."""
     options = federation.options
+    if options.neighbours != "replace":
+        return Method(refusal="the paper's theorems are for replacing a client")
     k = "auto" if options.quantizer == "peak" else options.k
     plain = federation.with_options(k=k, **_PLAIN_ROUNDING).problem
     one_round = dataclasses.replace(plain, rounds=1).with_options(
@@ -162,23 +192,32 @@ def paper(federation: Federation) -> Method:
 
 
 def trusted_server(federation: Federation) -> Method:
-    """The Gaussian mechanism on the update alone. Replacing a client moves the sum by up to two
-    clipping norms, and r releases compose exactly to one with sqrt(r) times that sensitivity."""
-    options, problem = federation.options, federation.problem
-    sigma = noise_multiplier(epsilon=options.epsilon, delta=options.delta)
-    noise = 2 * sigma * math.sqrt(problem.own_rounds * problem.geometry.kept) / federation.everyone
-    return Method(
-        epsilon=options.epsilon,
-        upload_bytes=_FLOAT32_BYTES * problem.geometry.kept,
-        noise_ratio=noise,
-        error_ratio=noise,
-    )
+    """The Gaussian mechanism on the update alone, for the same neighbours and sampling."""
+    return _gaussian(federation, draws=1)
 
 
 def each_site_alone(federation: Federation) -> Method:
     """Every site adds a trusted server's noise to its own sum, and so need trust nobody."""
-    trusted = trusted_server(federation)
-    noise = math.sqrt(len(federation.sites)) * (trusted.noise_ratio or 0)
-    return dataclasses.replace(
-        trusted, local_epsilon=trusted.epsilon, noise_ratio=noise, error_ratio=noise
+    alone, budget = _gaussian(federation, draws=len(federation.sites)), federation.options.epsilon
+    return dataclasses.replace(alone, local_epsilon=budget, server_epsilon=budget)
+
+
+def _gaussian(federation: Federation, *, draws: int) -> Method:
+    """Replacing a client moves the sum by up to two clipping norms, and adding one by one. On
+    everyone, r releases compose exactly to one with sqrt(r) times that sensitivity."""
+    options, problem, everyone = federation.options, federation.problem, federation.everyone
+    rounds, kept, rate = problem.own_rounds, problem.geometry.kept, options.sample_rate or 1.0
+    multiplier = noise_multiplier(epsilon=options.epsilon, delta=options.delta) * math.sqrt(rounds)
+    if rate < 1:
+        multiplier = sampled_noise(rate, rounds, multiplier, 0.0, options.epsilon, options.delta)
+    sigma = multiplier * (2 if options.neighbours == "replace" else 1)
+    noise = math.sqrt(draws * kept * sigma**2 + everyone * rate * (1 - rate)) / (rate * everyone)
+    return Method(
+        epsilon=options.epsilon,
+        upload_bytes=_FLOAT32_BYTES * kept,
+        noise_ratio=noise,
+        error_ratio=noise,
+        noise_multiplier=multiplier,
+        neighbours=options.neighbours,
+        sample_rate=rate,
     )

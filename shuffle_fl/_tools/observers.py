@@ -7,6 +7,7 @@ import numpy as np
 from .._core.coins import Coins
 from .._core.shuffle import Reports, Shuffle
 from .._protocol.encoder import encode
+from .._protocol.many_plan import ManyPlan
 from .._protocol.plan import Plan
 from .._protocol.wire import Unpacker, pack
 from .._util.arrays import Floats
@@ -16,7 +17,15 @@ from .attacks import ROUND
 def reader_sees(
     plan: Plan, targets: Sequence[Floats], other: Floats, coins: Coins
 ) -> Iterator[Reports]:
-    """The shuffled reports of `min_cohort` clients."""
+    """The shuffled reports of `min_cohort` clients.
+
+    Under t="many" they are one block, in which nothing but the clip holds the target back. Alone,
+    it would be projected as well.
+    """
+    if isinstance(plan, ManyPlan):
+        for target in targets:
+            yield encode([_copies(other, plan.min_cohort - 1), target], plan, ROUND, coins)
+        return
     crowd = encode([_copies(other, plan.min_cohort - 1)], plan, ROUND, coins)  # the slow part
     for target in targets:
         yield _shuffled(plan, crowd, encode([target], plan, ROUND, coins))
@@ -41,7 +50,8 @@ def curious_site_sees(
     unpack = Unpacker(plan, ROUND, max_clients=max(replying))
 
     def pooled(rows: Floats) -> Reports:
-        return unpack(pack(encode([rows], plan, ROUND, coins), plan, ROUND))
+        reports = encode([rows], plan, ROUND, coins, declared=len(rows))
+        return unpack(pack(reports, plan, ROUND))
 
     elsewhere = [pooled(_copies(other, people)) for people in replying[1:]]
     for target in targets:

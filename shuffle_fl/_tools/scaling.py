@@ -17,7 +17,8 @@ def large_enough(federation: Federation, noise: float) -> Federation:
         return cohort_for(lambda size: _noise_at(each, size), target=noise, guess=guess, most=most)
 
     guess = (methods.trusted_server(federation).noise_ratio or 0) * federation.size / noise
-    if federation.options.k == "auto" and federation.options.quantizer != "peak":
+    options = federation.options
+    if options.k == "auto" and options.quantizer != "peak" and options.t != "many":
         # Choosing k is the slow part, so get close with a fixed one.
         guess = size_for(federation.with_options(k=1), guess) or most
     needed = size_for(federation, guess)
@@ -25,8 +26,9 @@ def large_enough(federation: Federation, noise: float) -> Federation:
         raise ValueError(
             f"a noise of {noise:g} is out of reach: {most:,} "
             f"{'people a site' if federation.sites else 'clients'} leave "
-            f"{_noise_at(federation, most):.3g}. Allow a larger t or epsilon, or use fewer "
-            "parameters or rounds"
+            f"{_noise_at(federation, most):.3g}. Allow a larger epsilon, or use "
+            + ("" if options.t == "many" else 't="many" or ')
+            + "fewer parameters or rounds"
         )
     return federation.resized(needed)
 
@@ -43,8 +45,9 @@ def noise_curves(
     for plan in plans:
         if plan.refusal or _label(plan) in curves:
             continue
+        chosen = {name: getattr(plan, name) for name in ("t", "k", "quantizer", "spread")}
         fixed = federation.with_options(
-            t=plan.t, k=plan.k, quantizer=plan.quantizer, spread=plan.spread
+            **(methods.for_many(federation.options) if plan.noise_multiplier else chosen)
         )
         curves[_label(plan)] = [_noise_at(fixed, size) for size in sizes]
     other = methods.each_site_alone if federation.sites else methods.paper
@@ -54,6 +57,8 @@ def noise_curves(
 
 
 def _label(plan: Method) -> str:
+    if plan.noise_multiplier:
+        return "t = many"
     if plan.spread != 1:
         return f"t = {plan.t:,}, spread {plan.spread}"
     return f"t = {plan.t:,}, k = {plan.k}{', peak' if plan.quantizer == 'peak' else ''}"

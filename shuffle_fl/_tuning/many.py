@@ -29,7 +29,7 @@ def best_many(problem: Problem) -> ManyPlan:
     beside = options.side_share * squared_mu if plan.evaluations else 0.0
     noise = math.sqrt(problem.own_rounds / (squared_mu - beside))
     if plan.sample_rate < 1:
-        noise = _sampled_noise(plan, problem.own_rounds, noise, beside, target, delta)
+        noise = sampled_noise(plan.sample_rate, problem.own_rounds, noise, beside, target, delta)
     if beside:
         evaluation = _rate(plan, plan.rounds + 1, math.sqrt(plan.evaluations / beside))
         plan = dataclasses.replace(plan, evaluation=evaluation)
@@ -60,14 +60,14 @@ def _draft(problem: Problem) -> ManyPlan:
     )
 
 
-def _sampled_noise(
-    plan: ManyPlan, rounds: int, unsampled: float, beside: float, target: float, delta: float
+def sampled_noise(
+    sample_rate: float, rounds: int, unsampled: float, beside: float, target: float, delta: float
 ) -> float:
     def excess(log_noise: float) -> float:
         spent = gaussian_epsilon(
             noise=math.exp(log_noise),
             rounds=rounds,
-            sample_rate=plan.sample_rate,
+            sample_rate=sample_rate,
             beside=beside,
             delta=delta,
         )

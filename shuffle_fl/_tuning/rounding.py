@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._protocol.geometry import Geometry
+from .._protocol.many_plan import ManyPlan
 from .._protocol.plan import Plan
 from .._protocol.wire import reports_bytes
 from .problem import Problem, error_of
@@ -36,7 +37,7 @@ def best_rounding(problem: Problem) -> Plan:
 
 
 def error_with_clipping(plan: Plan) -> float:
-    clips = not plan.peak and plan.spread == 1
+    clips = not plan.peak and plan.spread == 1 and not isinstance(plan, ManyPlan)
     return error_of(plan) + (clipping_bias(plan.geometry) if clips else 0)
 
 

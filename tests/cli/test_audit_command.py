@@ -1,4 +1,4 @@
-from tests.faults import never_draw, skip_the_projection
+from tests.faults import never_draw, skip_the_clip, skip_the_projection
 
 AUDIT = "audit --clients 200 --epsilon 1 --delta 1e-6 --k 2 --t 2 --m 9 --trials 500 --seed 0"
 
@@ -40,3 +40,13 @@ def test_the_peak_quantizer_is_audited_only_on_request(run):
     line = "audit --clients 20 --epsilon 8 --delta 1e-6 --parameters 256 --trials 2 --json"
     assert run(line).json["quantizer"] == "round"
     assert run(f"{line} --quantizer auto").json["quantizer"] == "peak"
+
+
+def test_many_is_audited_and_a_skipped_clip_exits_with_1(run, monkeypatch):
+    line = "audit --clients 50 --epsilon 1 --delta 1e-6 --t many --trials 100 --seed 0"
+    text = run(line).words
+    assert "t many, noise multiplier 4.225, delta 1e-06, for replacing one client" in text
+    assert "Passed" in text
+    skip_the_clip(monkeypatch)
+    done = run(f"{line} --json")
+    assert (done.status, done.json["neighbours"]) == (1, "replace")

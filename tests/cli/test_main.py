@@ -25,7 +25,7 @@ sys.exit(" ".join({"flwr", "torch", "numpy", "scipy", "matplotlib"} & set(sys.mo
     assert f"shuffle-fl {version('shuffle-fl')}" in done.stdout
 
 
-@pytest.mark.parametrize("command", ["plan", "mean", "audit"])
+@pytest.mark.parametrize("command", ["plan", "mean", "audit", "ledger"])
 def test_help_has_an_example_and_json(run, command):
     text = re.sub(r"\x1b\[[\d;]*m", "", run(f"{command} --help").out)
     assert re.search(rf"Examples?:\s+shuffle-fl {command} ", text)
@@ -45,7 +45,15 @@ def test_help_has_an_example_and_json(run, command):
         (f"{PLAN} --clients 10 --epsilon nan", "--epsilon must be a finite"),
         (f"{PLAN} --clients 10 --epsilon 1e300", "epsilon must be at most"),
         (f"{PLAN} --clients 10 --delta 1", "--delta must be strictly between"),
-        (f"{PLAN} --clients 10 --t many", '--t must be a whole number or "auto"'),
+        (f"{PLAN} --clients 10 --t lots", '--t must be a whole number or "auto", or "many"'),
+        (f"{PLAN} --clients 10 --t many --k 2", "--t many takes no --k,"),
+        (f"{PLAN} --clients 10 --t many --max-t 2", "--t many takes no --max-t,"),
+        (f"{PLAN} --clients 10 --neighbours add", "--neighbours must be one of"),
+        (f"{PLAN} --clients 10 --neighbours add-remove", "add-remove needs --sites and --t many"),
+        (f"{PLAN} --people 5,5 --neighbours add-remove --t auto", "--neighbours add-remove needs"),
+        (f"{PLAN} --people 5,5 --sample-rate 0.5", "--sample-rate needs --neighbours add-remove\n"),
+        (f"{PLAN} --people 5,5 --neighbours add-remove --sample-rate 2", "--sample-rate must"),
+        ("audit --clients 9 --epsilon 1 --delta 1e-6 --t many --quantizer round", "no --quantizer"),
         (f"{PLAN} --clients 10 --k 256", "--k must be at most 255"),
         (f"{PLAN} --clients 10 --m 11", "--m must be at most the number of parameters"),
         (f"{PLAN} --clients 10 --clipping-norm 1e200", "--clipping-norm must be"),

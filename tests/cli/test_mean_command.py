@@ -174,3 +174,15 @@ def test_arguments_are_refused_before_a_late_fault_and_nothing_is_written(run, f
 
 def test_a_missing_file_is_named(run):
     assert "absent.csv" in run(f"mean absent.csv {BUDGET} --bounds 0 1").cause
+
+
+def test_many_gives_what_private_mean_does(run):
+    rows = np.random.default_rng(0).random((200, 3))
+    np.save("rows.npy", rows)
+    line = "mean rows.npy --bounds 0 1 --epsilon 1 --delta 1e-6 --t many"
+    printed = run(f"{line} --seed 0 --json").json
+    expected = private_mean(rows, bounds=(0, 1), epsilon=1, delta=1e-6, t="many", seed=0)
+    assert printed["mean"] == expected.mean.tolist()
+    assert printed["noise_multiplier"] == expected.noise_multiplier
+    assert "for replacing one row, against whoever sees this mean" in run(line).words
+    assert "--t many takes no --k" in run(f"{line} --k 3").cause

@@ -126,3 +126,27 @@ def test_metrics_get_their_errors(run):
     assert errors["wide"] == pytest.approx(10 * errors["a=b"])
     assert "evaluate_every=2, side_share=0.5" in printed["strategy"]
     assert f"hit evaluation {hit:.3g}" in run(line).words
+
+
+def test_the_advice_for_little_noise_is_many(run):
+    line = f"{PLAN} --clients 500"
+    text = run(line).words
+    flags, error = re.search(r"(--t many[-\w ]*) brings the error to (\d+\.\d+)", text).groups()
+    assert "spread auto" not in text
+    followed = run(f"{line} {flags} --plot many.svg").words
+    assert f"the noise is {error} times" in followed
+    assert "This plan: t many, noise multiplier" in followed
+    assert "for replacing one client" in followed
+    assert "t = many" in Path("many.svg").read_text()
+
+
+def test_sites_are_told_the_neighbours_and_how_to_bind_the_server(run):
+    line = "plan --people 90,40,60 --parameters 20 --rounds 2 --epsilon 1.5 --delta 1e-6"
+    line += " --neighbours add-remove --sample-rate 0.5"
+    exact, done = run(f"{line} --json").json, run(line)
+    assert (exact["neighbours"], exact["sample_rate"]) == ("add-remove", 0.5)
+    assert exact["alternatives"]["among_sites"]["server_epsilon"] == exact["epsilon"]
+    assert re.search(r"the server \S+ 1.500 1.5 no bound", done.words)
+    for words in ("for adding or removing one person", 'shuffler="sites"', "roster"):
+        assert words in done.words
+    assert "replacing" not in done.words

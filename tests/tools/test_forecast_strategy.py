@@ -2,12 +2,14 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from flwr.clientapp import ClientApp
 from shuffle_fl.strategies import ShuffleFedAvg
 
+from examples.consortium import enrol_sites
 from shuffle_fl import forecast
 from shuffle_fl._shuffler.home import create_home
 from shuffle_fl._shuffler.service import create_app
@@ -26,6 +28,7 @@ SIDE = {
     "side_share": 0.2,
 }
 SITES = {"people": [30, 8, 20]}
+DP_SGD = {"t": "many", "neighbours": "add-remove", "sample_rate": 0.5}
 # The arguments, and what shows that they make this kind of plan.
 KINDS = {
     "default": ({"max_t": 5}, {"quantizer": "round", "spread": False}),
@@ -39,13 +42,17 @@ KINDS = {
     "sites without spread": ({**SITES, "spread": 1, "k": 1}, {"spread": False}),
     "nested": ({"blind": True, "k": 1, "max_t": 2, "parameters": 100}, {"blind": "nested"}),
     "masked": ({**SITES, "blind": True}, {"blind": "masked"}),
+    "many": ({"t": "many", "m": 5, **SIDE}, {"neighbours": "replace"}),
+    "many, sampled": ({"t": "many", "max_rounds_per_client": 1}, {}),
+    "many, masked": ({"t": "many", "blind": True}, {"blind": "masked"}),
+    "DP-SGD": ({**SITES, **SIDE, **DP_SGD}, {"sample_rate": 0.5}),
 }
 _SAME = ["gamma", "k", "t", "spread", "min_cohort", "upload_bytes"]
 _EPSILONS = ["epsilon", "local_epsilon", "server_epsilon"]
 
 
 def app_for(sites):
-    app = ClientApp(mods=[ShuffleMod()])
+    app = ClientApp(mods=[ShuffleMod(neighbours="add-remove" if sites else None)])
 
     def answer(message, context):
         arrays = arrays_of(message.content["arrays"])
@@ -54,7 +61,7 @@ def app_for(sites):
         return site_reply(
             message,
             context,
-            updates=lambda part: {"w": np.ones((part.stop - part.start, len(arrays["w"])))},
+            updates=lambda part: {"w": np.ones((len(np.arange(99)[part]), len(arrays["w"])))},
             metrics=lambda part: {},
         )
 
@@ -70,7 +77,7 @@ def test_from_the_arguments_and_from_the_line(choices, kind, tmp_path):
     cohort = {"people": sites} if sites else {"clients": 20}
     result = forecast(parameters=size, rounds=2, **cohort, **arguments)
     assert kind.items() <= (vars(result) | {"spread": result.spread > 1}).items()
-    arguments |= {"t": "auto", "sites": True} if sites else {"min_cohort": 20}
+    arguments = ({"t": "auto", "sites": True} if sites else {"min_cohort": 20}) | arguments
     with ExitStack() as stack:
         config, url = {}, None
         if result.blind:
@@ -96,7 +103,23 @@ def test_from_the_arguments_and_from_the_line(choices, kind, tmp_path):
             first, last = run.train_metrics_clientapp.values()
             assert first["predicted_noise"] == result.predicted_noise
             assert [first[key] for key in _SAME] == [getattr(result, key) for key in _SAME]
+            assert first.get("noise_multiplier") == result.noise_multiplier
             final = run.evaluate_metrics_clientapp.get(2, last)
             assert [final[key] for key in _EPSILONS] == [getattr(result, key) for key in _EPSILONS]
             plans.append(replace(strategy._run.budget.plan, id="0" * 32, rotation_seed="0" * 32))
     assert plans[0] == plans[1]
+
+
+@pytest.mark.parametrize("choices", [{"k": 1, "max_t": 5, "spread": 1}, DP_SGD], ids=str)
+def test_the_advised_line_runs_among_sites(choices, tmp_path):
+    result = forecast(parameters=12, rounds=2, **SITES, **BUDGET, **choices)
+    advised, sites = result.alternatives["among_sites"], SITES["people"]
+    configs = enrol_sites(tmp_path, sites, epsilon=2.0, delta=1e-6, neighbours=result.neighbours)
+    grid = LocalGrid(app_for(sites), num_nodes=3, node_config=configs.__getitem__)
+    again = forecast(parameters=12, rounds=2, **SITES, **BUDGET, **choices | advised.changes)
+    strategy = eval(again.strategy, {"ShuffleFedAvg": partial(ShuffleFedAvg, shuffler="sites")})
+    run = strategy.start(grid=grid, initial_arrays=zeros(12), num_rounds=2)
+    last, keys = run.train_metrics_clientapp[2], [*_EPSILONS, "upload_bytes", "noise_multiplier"]
+    assert [last[key] for key in keys] == [getattr(advised, key) for key in keys]
+    assert last["predicted_noise"] == advised.noise_ratio * 0.5
+    assert advised.server_epsilon == advised.epsilon < advised.local_epsilon

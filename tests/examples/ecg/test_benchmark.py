@@ -5,10 +5,12 @@ from pathlib import Path
 from statistics import mean
 
 import pytest
+from dp_accounting import get_sigma_gaussian
 
 from examples.ecg.benchmark import measure, plan
 from examples.ecg.benchmark.__main__ import main
 from examples.ecg.benchmark.store import Store, fingerprint
+from examples.ecg.display import label
 from examples.ecg.ecg_app.beats import InputError
 from examples.ecg.ecg_app.settings import Settings
 from examples.ecg.ecg_app.synthetic import synthetic_beats
@@ -112,13 +114,20 @@ def test_a_version_2_run_is_found_only_with_its_later_settings():
     assert store.get(replace(settings, loss_curve=False)) is None
 
 
+def test_a_version_3_run_keeps_its_noise_multiplier():
+    store = Store(SAMPLES.with_name("runs-v3"), "sample")
+    run = store.get(replace(SAMPLE_SETTINGS, t="many")).run
+    assert (label(run), run.neighbours) == ("shuffle t=many", "replace")
+    assert run.noise_multiplier == pytest.approx(2**0.5 * get_sigma_gaussian(4, 1e-6), rel=1e-3)
+
+
 def test_other_data_has_another_fingerprint():
     beats = synthetic_beats(10)
     assert fingerprint(beats) == fingerprint(synthetic_beats(10))
     assert fingerprint(beats) != fingerprint(replace(beats, waves=2 * beats.waves))
 
 
-@pytest.mark.parametrize(("text", "cause"), [('{"version": 3}', "version 3"), ("{", "Expecting")])
+@pytest.mark.parametrize(("text", "cause"), [('{"version": 4}', "version 4"), ("{", "Expecting")])
 def test_an_unreadable_run_is_named(tmp_path, text, cause):
     (path,) = shutil.copytree(SAMPLES, tmp_path / "runs").iterdir()
     path.write_text(text)

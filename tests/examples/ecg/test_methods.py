@@ -107,6 +107,11 @@ def test_many_reports_use_spread_and_its_epsilon():
     assert run.local_epsilon == pytest.approx(epsilon(clients=1, gamma=gamma, **mechanism))
 
 
+def test_many_has_the_trusted_servers_noise(errors):
+    settings = replace(SMALL, t="many", rounds=20)
+    assert errors(settings).std() == pytest.approx(1.01 * noise_scale(settings) / 101, rel=0.03)
+
+
 def test_only_fedavg_and_the_shuffle_give_a_loss_curve_and_they_agree():
     still = replace(SMALL, clients=5_000, learning_rate=1e-9, loss_curve=True)
     fedavg, shuffle, central = (
@@ -146,7 +151,7 @@ def test_a_run_whose_nodes_fail_gives_no_scores(method):
         server.train(grid_for(settings, nodes=4), settings)
 
 
-@pytest.mark.parametrize(("t", "least"), [(1, 0.92), ("auto", 0.94)])
+@pytest.mark.parametrize(("t", "least"), [(1, 0.92), ("many", 0.94)])
 def test_shuffle_learns_real_beats(shared, t, least):
     """Always answering N scores 0.83, with a macro-F1 of 0.18."""
     run = simulate(
