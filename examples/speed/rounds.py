@@ -58,7 +58,7 @@ def open_round(strategy: Strategy, arrays: ArrayRecord, *, nodes: int) -> list[M
         strategy.start(grid, arrays, 1)
     if isinstance(strategy, ShuffleFedAvg):  # fill the accountant's cache, to set its time aside
         plan = strategy.state_dict()["plan"]
-        for clients in (1, plan["min_cohort"]):
+        for clients in (1, plan["min_cohort"]) if "gamma" in plan else ():  # not under t="many"
             epsilon(clients=clients, gamma=plan["gamma"], k=plan["k"], delta=plan["delta"])
     return grid.messages
 
