@@ -32,12 +32,13 @@ def cases(base: Settings, methods: Sequence[str]) -> Iterator[Settings]:
 
 
 def with_large_cohort(settings: Settings) -> Iterator[Settings]:
-    """`shuffle` has a second row at the fewest sites, if they are even enough to make it."""
+    """`shuffle` has a second row in the first case, if the sites are even enough to make it."""
     yield settings
     people = sum(settings.declared)
     cohort = round(LARGE_COHORT * people)
     possible = cohort <= people - max(settings.declared)
-    if settings.method == "shuffle" and settings.sites == SITES[0] and possible:
+    first = (settings.epsilon, settings.sites) == (EPSILONS[0], SITES[0])
+    if settings.method == "shuffle" and first and possible:
         yield replace(settings, min_cohort=cohort)
 
 
