@@ -28,7 +28,7 @@ _CONTAINERS = (dict, list, tuple, set, frozenset, deque, MappingProxyType)
 # A logger or a lock is no state of the model's, and leads to all of Python.
 _CLOSED = sys.stdlib_module_names | {"torch", "numpy", "flwr", "shuffle_fl"}
 _OPEN = (
-    *("argparse", "collections", "functools", "queue", "types"),
+    *("argparse", "collections", "functools", "types"),
     *("torch.ao", "torch.distributions", "torch.nn", "torch.optim", "torch.utils.data"),
 )
 _MODULE = "torch.nn.modules.module"

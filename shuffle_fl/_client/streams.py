@@ -43,7 +43,7 @@ class Streaming(ABC):
 class Reply:
     """One call of `site_reply`."""
 
-    remembered: dict[object, Any] = field(default_factory=dict)
+    remembered: dict[object, dict[object, Any]] = field(default_factory=dict)
     """What each `Streaming` has worked out, so that asking again is no second try."""
     hidden_draws: int = 0
     """Counts draws that no generator shows, and that cannot be remembered."""

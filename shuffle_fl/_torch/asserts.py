@@ -23,7 +23,7 @@ def checked(func: Any, args: Any) -> Callable[..., Any]:
     """The operator, with a check before it if it needs one on these arguments' device."""
     check = _CHECKS.get(func.overloadpacket.__name__.rstrip("_"))
     if check is None or all(checks_itself(t.device) for t in args if isinstance(t, Tensor)):
-        kernel: Callable[..., Any] = func
+        kernel: Callable[..., Any] = func._op
         return kernel
     return partial(_after_check, func, check)
 

@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _MISSING = frozenset(
     {"", "-", "--", ".", "?", "na", "n/a", "#na", "#n/a", "#n/a n/a", "<na>", "nan", "-nan", "nat"}
-    | {"none", "null", "\\n", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
+    | {"snan", "none", "null", "\\n", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 )
 _WORDS = {"true": 1, "false": 0, "inf": Decimal("inf"), "-inf": Decimal("-inf")}
 _UNREADABLE = object()

@@ -140,15 +140,21 @@ class PeopleUpdates(Streaming):
         self, training: Training, records: Columns | Items, people: list[list[int]] | None
     ) -> None:
         self._training, self._records, self._people = training, records, people
-        self._latest: _Pass | None = None
+        self._count = len(records if people is None else people)
+        self._own_memory: dict[object, _Pass] = {}
 
     def __len__(self) -> int:
-        return len(self._records if self._people is None else self._people)
+        return self._count
 
     def __call__(self, people: slice | ArrayLike) -> dict[str, AnyArray]:
         chosen, reply = self._chosen(people), current_reply()
-        earlier = reply and reply.remembered.get((self, "updates"))
-        if earlier and len(chosen) and (places := earlier.places(chosen)) is not None:
+        earlier = self._memory().get("updates")
+        if (
+            earlier
+            and earlier.updates
+            and len(chosen)
+            and (places := earlier.places(chosen)) is not None
+        ):
             return {key: _taken(rows, places) for key, rows in earlier.updates.items()}
         rising, state = np.sort(chosen), self._training.state()
         gathered = Gathered(state, len(chosen))
@@ -159,25 +165,25 @@ class PeopleUpdates(Streaming):
                 gathered.put(np.searchsorted(rising, outcome.people), self._filled(outcome))
         updates = gathered.updates()
         if reply:  # a wrapper that fails is called again, on half of these people
-            reply.remembered[self, "updates"] = replace(known, updates=updates)
+            self._memory()["updates"] = replace(known, updates=updates)
         elif chosen[0] == rising[0]:
             return updates
         return {key: _taken(rows, np.searchsorted(rising, chosen)) for key, rows in updates.items()}
 
     def losses(self, people: slice | ArrayLike) -> AnyArray:
         """Each person's loss at the received weights."""
-        chosen, reply = self._chosen(people), current_reply()
+        chosen = self._chosen(people)
         if not len(chosen):
             return np.empty(0)
-        for earlier in (reply and reply.remembered.get((self, "losses")), self._latest):
+        for earlier in map(self._memory().get, ("training", "losses")):
             if earlier and (places := earlier.places(chosen)) is not None:
                 return np.array(earlier.losses[places])
         rising = np.sort(chosen)
         with self._outcomes(rising, replace(self._training, steps=0)) as (known, outcomes):
             for _ in outcomes:
                 pass
-        if reply:
-            reply.remembered[self, "losses"] = known
+        if current_reply():
+            self._memory()["losses"] = known
         return np.array(known.losses[np.searchsorted(rising, chosen)])
 
     def check(self) -> None:
@@ -237,7 +243,7 @@ class PeopleUpdates(Streaming):
         saved = training.snapshot(skip=self._records.given)
         known = _Pass(people, saved, np.full(len(people), np.nan), np.zeros(len(people), bool))
         if training.steps:
-            self._latest = known
+            self._memory()["training"] = known
         trainer = Trainer(training, saved, held_by(*self._records.code))
         outcomes = trainer.outcomes(map(int, people), self._load, patience or sys.maxsize)
 
@@ -258,8 +264,13 @@ class PeopleUpdates(Streaming):
         with trainer.generators.fresh(), closing(outcomes):
             yield known, noted()
 
+    def _memory(self) -> dict[object, _Pass]:
+        """A reply takes nothing from earlier calls, which may have ended at someone's failure."""
+        reply = current_reply()
+        return reply.remembered.setdefault(self, {}) if reply else self._own_memory
+
     def _load(self, person: int, like: Tensor) -> Shares:
-        if person >= len(self):
+        if person >= self._count:
             raise IndexError(f"there are only {len(self):,} people")
         return self._records.load([person] if self._people is None else self._people[person], like)
 

@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._client.generators import Generators
 from .batched import Inexact, together
@@ -20,8 +20,7 @@ from .recording import Recorder, Recording
 from .sgd import Training
 from .snapshot import Snapshot
 
-# Few slots waste little on fillers, and keep a batch in the processor's cache.
-_MOST_SLOTS = 32
+_TINY = 2**14
 _CHANGED_NUMBERS, _RECORD_NUMBERS, _ALL_NUMBERS = 2**19, 2**16, 2**24
 _MOST_DTYPE_TRIALS = 32
 
@@ -69,26 +68,37 @@ def record(
     training: Training, saved: Snapshot, shared: Generators, nesting: Any, forms: Sequence[Form]
 ) -> Recorded | None:
     """Return None if such people go one by one, as when the model draws from one of `shared`."""
-    changed = sum(p.numel() for p in training.model.parameters() if p.requires_grad)
-    size = sum(form.shape.numel() for form in forms)
-    most = min(_CHANGED_NUMBERS // max(changed, 1), _RECORD_NUMBERS // max(size, 1), _MOST_SLOTS)
-    slots = 1 << max(most, 1).bit_length() - 1
+    slots, warm = _most_slots(training.model, forms), False
     while slots and forms:
         trial = _Trial(Batch(nesting, [form.zeros(slots) for form in forms]))
         before = shared.states()
         results = together(trial.watching(training), saved, trial.fillers, trial.new_recorder)
         if trial.drew or shared.have_left(before):
-            return None
+            if warm:
+                return None
+            # An import on first use may draw, which must not count against the first shape seen.
+            warm = True
+            continue
         if results is not None:
             changes, losses = results
             with suppress(Inexact):
                 return Recorded(
                     slots, [*changes], trial.recorder.finish([*changes.values(), losses])
                 )
-        if not trial.is_too_large:
-            return None
-        slots //= 4 if slots > 2 else 2
+        slots = trial.fewer_slots
     return None
+
+
+def _most_slots(model: nn.Module, forms: Sequence[Form]) -> int:
+    """Few slots waste little on fillers, and keep a batch in the processor's cache. Only for a
+    tiny model does the number of batches matter more."""
+    sizes = [(p.numel(), p.requires_grad) for p in model.parameters()]
+    records = sum(form.shape.numel() for form in forms)
+    if sum(size for size, _ in sizes) * records <= _TINY:
+        return 128
+    changed = sum(size for size, trained in sizes if trained)
+    most = min(_CHANGED_NUMBERS // max(changed, 1), _RECORD_NUMBERS // max(records, 1), 32)
+    return 1 << max(most, 1).bit_length() - 1
 
 
 class _Trial:
@@ -98,8 +108,9 @@ class _Trial:
         self.fillers, self.drew = fillers, False
 
     @property
-    def is_too_large(self) -> bool:
-        return hasattr(self, "recorder") and self.recorder.is_too_large
+    def fewer_slots(self) -> int:
+        """0 if fewer would not help."""
+        return (hasattr(self, "recorder") and self.recorder.fewer_slots) or 0
 
     def new_recorder(self) -> Recorder:
         self.recorder = Recorder(self.fillers.tensors, _ALL_NUMBERS)

@@ -4,8 +4,8 @@ So none of the app's code ever sees a batch of people. It cannot keep their data
 them all, and no person's values can change which kernels run, or on what shapes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -22,207 +22,240 @@ aten = torch.ops.aten
 # These take the same numbers from the generator whatever their inputs hold. After any other draw,
 # a slot's coins would depend on the slots before it.
 _STEADY_DRAWS = frozenset(
-    [
-        "bernoulli",
-        "cauchy",
-        "exponential",
-        "log_normal",
-        "native_dropout",
-        "normal",
-        "rand",
-        "rand_like",
-        "randint",
-        "randint_like",
-        "randn",
-        "randn_like",
-        "randperm",
-        "random",
-        "uniform",
-    ]
+    {"bernoulli", "native_dropout", "cauchy", "exponential", "log_normal", "normal", "uniform"}
+    | {"rand", "rand_like", "randint", "randint_like", "randn", "randn_like", "randperm", "random"}
 )
+_LOOPED_SLOTS = 4
+_Memory = int
 
 
-class _Value(int):
-    """Stands for a tensor that each run makes anew."""
+class _Seen(NamedTuple):
+    """A tensor, as it was laid out when a kernel took it or made it."""
+
+    memory: _Memory
+    layout: tuple[Any, ...]
+    tensor: Tensor
 
 
-@dataclass(slots=True)
-class _Call:
+class _View(NamedTuple):
+    """Of memory that each run makes anew. With no layout, it is the tensor as it was made."""
+
+    memory: _Memory
+    layout: tuple[Any, ...] | None
+
+
+class _Call(NamedTuple):
     kernel: Callable[..., Any]
     args: list[Any]
     kwargs: dict[str, Any]
-    results: list[_Value | None]
-    last_uses: list[_Value] = field(default_factory=list)
+    made: list[_Memory | None]
+    """For each result, its memory if that is new."""
+    last_uses: set[_Memory]
 
 
 @dataclass(frozen=True)
 class Recording:
+    inputs: list[_Memory]
     calls: list[_Call]
     outputs: list[Any]
     draws: bool
     """Whether it takes coins from torch's global generators."""
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        values = dict(enumerate(inputs))
-        with torch.no_grad(), torch._C._DisableAutocast():  # its casts are recorded
-            for call in self.calls:
-                kwargs = call.kwargs
+        values: dict[_Memory | None, Tensor] = dict(zip(self.inputs, inputs, strict=True))
+        with torch.inference_mode(), torch._C._DisableAutocast():  # its casts are recorded
+            for kernel, args, kwargs, made, last_uses in self.calls:
                 if kwargs:
                     kwargs = dict(zip(kwargs, _filled([*kwargs.values()], values), strict=True))
-                made = call.kernel(*_filled(call.args, values), **kwargs)
-                for name, tensor in zip(call.results, _listed(made), strict=True):
-                    if name is not None:
-                        values[name] = tensor
-                for name in call.last_uses:
-                    del values[name]
-        return _filled(self.outputs, values)
+                results = kernel(*_filled(args, values), **kwargs)
+                values.update(zip(made, _listed(results), strict=True))
+                for memory in last_uses:
+                    del values[memory]
+            return _filled(self.outputs, values)
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(TorchDispatchMode):  # type: ignore[no-untyped-call]
     """Raises `Inexact` at anything that could not be run again on other inputs."""
 
     def __init__(self, inputs: Sequence[Tensor], most_numbers: int) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._calls: list[_Call] = []
-        self._kept = list(inputs)  # an id names a tensor only while it lives
-        self._names = {id(tensor): _Value(index) for index, tensor in enumerate(inputs)}
-        self._own = set(map(_memory, inputs))
-        self._personal = set(self._own)
-        self._room, self._draws = most_numbers, False
-        self._refused = False
+        self._inputs = [_seen(tensor, []) for tensor in inputs]
+        self._made: dict[_Memory, _Seen] = {seen.memory: seen for seen in self._inputs}
+        self._personal = set(self._made)
+        """Memory whose values follow from the inputs or from coins."""
+        self._written: set[_Memory] = set()
+        self._calls: list[tuple[_Call, set[_Memory]]] = []
+        self._room, self._draws, self._refused = most_numbers, False, False
+        self._latest, self._repeats = None, 0
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first call would import torch's compiler, which takes seconds
+        return False  # or every operator would pass through torch's compiler
 
     @property
-    def is_too_large(self) -> bool:
-        return self._room < 0
+    def fewer_slots(self) -> int | None:
+        """How many to try next, if the batch turned out too large."""
+        slots = len(self._inputs[0].tensor)
+        # Where `vmap` has no rule it calls a kernel once a slot, so fillers cost what people do.
+        if min(self._repeats, slots) > 2 * _LOOPED_SLOTS:
+            return _LOOPED_SLOTS
+        return (slots + 2) // 4 if self._room < 0 else None
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is aten.lift_fresh.default:  # torch.tensor(...), which a run may write to
+            func = aten.clone.default
+        elif func.is_view:
+            return func._op(*args, **(kwargs or {}))
         try:
-            return self._record(func, list(args), kwargs or {})
+            return self._record(func, args, kwargs or {})
         except Exception:
             self._refused = True  # even if the model goes on
             raise
 
     def finish(self, outputs: Sequence[Tensor]) -> Recording:
+        """What is the same in every run is worked out already, and is kept as it is."""
         if self._refused:
             raise Inexact
-        named = self._named(list(outputs))
-        needed = set(_among(named, _Value))
-        for call in reversed(self._calls):
-            used = {*_among([call.args, [*call.kwargs.values()], call.results], _Value)}
-            call.last_uses = list(used - needed)
-            needed |= used
-        return Recording(self._calls, named, self._draws)
+        anew = self._personal | self._written
 
-    def _record(self, func: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
-        if func is aten.lift_fresh.default:  # torch.tensor(...), which a run may write to
-            func = aten.clone.default
-        traits, given = _traits(func), list(_among([args, [*kwargs.values()]], Tensor))
-        memories = set(map(_memory, given))
-        personal = not self._personal.isdisjoint(memories)
-        draws = traits.draws and self._check_draw(func, args, kwargs)
+        def named(item: Any) -> Any:
+            if type(item) is list:
+                return [named(each) for each in item]
+            if type(item) is not _Seen:
+                return item
+            if item.memory not in anew:
+                return item.tensor.detach().as_strided(*item.layout)
+            first = self._made[item.memory]
+            if item.tensor.dtype != first.tensor.dtype:
+                raise Inexact
+            return _View(item.memory, None if item.layout == first.layout else item.layout)
+
+        calls = []
+        for call, used in self._calls:
+            touched = used | {memory for memory in call.made if memory is not None}
+            if not anew.isdisjoint(touched):
+                anew |= touched - used
+                kwargs = {name: named(value) for name, value in call.kwargs.items()}
+                calls.append(
+                    _Call(call.kernel, named(call.args), kwargs, call.made, touched & anew)
+                )
+        results: list[_Seen] = []
+        _seen(list(outputs), results)
+        needed = {seen.memory for seen in results}
+        for call in reversed(calls):
+            call.last_uses.difference_update(needed)
+            needed |= call.last_uses
+        return Recording([seen.memory for seen in self._inputs], calls, named(results), self._draws)
+
+    def _record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        traits = _traits(func)
+        given: list[_Seen] = []
+        named = {name: _seen(value, given) for name, value in kwargs.items()}
+        call = _Call(kernel_for(func, args), _seen(args, given), named, [], set())
+        used = {seen.memory for seen in given}
+        personal = not self._personal.isdisjoint(used)
         if personal and traits.reads_values and not _indexes_by_number(func, args):
             raise Inexact
-        written = [args[at] if at < len(args) else kwargs.get(name) for at, name in traits.writes]
-        changed = set(map(_memory, _among(written, Tensor)))
-        if not changed <= self._own:
+        if traits.draws and _takes_coins(func, args, kwargs):
+            personal = self._draws = True
+        written: list[_Seen] = []
+        for at, name in traits.writes:
+            _seen(args[at] if at < len(args) else kwargs.get(name), written)
+        if traits.keeps_statistics and (named := arguments_of(func, args, kwargs)).get(
+            "training", 1
+        ):
+            _seen([named["running_mean"], named["running_var"]], written)
+        if traits.moves_memory or any(seen.memory not in self._made for seen in written):
             raise Inexact
-        kernel = kernel_for(func, args)
-        call = _Call(kernel, self._named(args), {k: self._named(v) for k, v in kwargs.items()}, [])
-        made = kernel(*args, **kwargs)
-        for result in _listed(made):
-            if not isinstance(result, Tensor):
-                if personal and result is not None:
+        results = call.kernel(*args, **kwargs)
+        if traits.only_relabels:
+            return results
+        changed = {seen.memory for seen in written}
+        self._written |= changed
+        for result in _listed(results):
+            seen = _seen(result, [])
+            if type(seen) is _Seen and seen.memory not in used:
+                if seen.memory in self._made:
                     raise Inexact
-                call.results.append(None)
-                continue
-            if (memory := _memory(result)) not in memories:
-                self._own.add(memory)
-                changed.add(memory)
-                self._room -= result.numel()
-            call.results.append(self._name(result))
-        if personal or draws:
+                self._made[seen.memory] = seen
+                changed.add(seen.memory)
+                call.made.append(seen.memory)
+                self._room -= result.numel() * (result.dtype != torch.int64)
+            elif personal and result is not None and type(seen) is not _Seen:
+                raise Inexact
+            else:
+                call.made.append(None)
+        if personal:
             self._personal |= changed
-        if self.is_too_large:
+        self._repeats = self._repeats + 1 if func is self._latest else 1
+        self._latest = func
+        if self.fewer_slots is not None:
             raise Inexact
-        self._calls.append(call)
-        return made
-
-    def _check_draw(self, func: Any, args: list[Any], kwargs: dict[str, Any]) -> bool:
-        given = arguments_of(func, args, kwargs)
-        name = func.overloadpacket.__name__.rstrip("_")
-        if "scaled_dot_product" in name and not given.get("dropout_p"):
-            return False
-        if name not in _STEADY_DRAWS or given.get("generator") is not None:
-            raise Inexact
-        self._draws = True
-        return True
-
-    def _name(self, tensor: Tensor) -> _Value:
-        self._names[id(tensor)] = name = _Value(len(self._kept))
-        self._kept.append(tensor)
-        return name
-
-    def _named(self, item: Any) -> Any:
-        if isinstance(item, list | tuple):
-            return [self._named(each) for each in item]
-        if not isinstance(item, Tensor):
-            return item
-        if id(item) in self._names:
-            return self._names[id(item)]
-        if _memory(item) in self._own:  # a view that was made behind our back
-            raise Inexact
-        return item
+        self._calls.append((call, used))
+        return results
 
 
 class _Traits(NamedTuple):
     draws: bool
     reads_values: bool
     """Whether a shape, or a Python number, comes from a tensor's values."""
+    only_relabels: bool
+    moves_memory: bool
+    keeps_statistics: bool
+    """Batch norm's schema does not say that it writes to them."""
     writes: list[tuple[int, str]]
 
 
 @cache
 def _traits(func: Any) -> _Traits:
-    arguments = enumerate(func._schema.arguments)
+    arguments = list(enumerate(func._schema.arguments))
     return _Traits(
         Tag.nondeterministic_seeded in func.tags,
         Tag.dynamic_output_shape in func.tags or Tag.data_dependent_output in func.tags,
+        Tag.inplace_view in func.tags or func is aten._unsafe_view.default,
+        func.overloadpacket in (aten.resize_, aten.resize_as_, aten.set_),
+        "backward" not in func.name() and any(each.name == "running_var" for _, each in arguments),
         [(at, each.name) for at, each in arguments if each.alias_info and each.alias_info.is_write],
     )
 
 
-def _indexes_by_number(func: Any, args: list[Any]) -> bool:
+def _takes_coins(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    given, name = arguments_of(func, args, kwargs), func.overloadpacket.__name__.rstrip("_")
+    if "scaled_dot_product" in name and not given.get("dropout_p"):
+        return False
+    if name not in _STEADY_DRAWS or given.get("generator") is not None:
+        raise Inexact
+    return True
+
+
+def _indexes_by_number(func: Any, args: Any) -> bool:
     masks = (torch.bool, torch.uint8)
-    return func is aten.index.Tensor and all(t.dtype not in masks for t in _among(args[1], Tensor))
+    return func is aten.index.Tensor and all(t is None or t.dtype not in masks for t in args[1])
 
 
-def _memory(tensor: Tensor) -> int:
-    address: int = tensor.untyped_storage()._cdata
-    return address
+def _seen(item: Any, found: list[_Seen]) -> Any:
+    """`item`, with each tensor in it described, and added to `found`."""
+    if isinstance(item, list | tuple):
+        return [_seen(each, found) for each in item]
+    if not isinstance(item, Tensor):
+        return item
+    if item.is_conj() or item.is_neg() or type(item) not in (Tensor, torch.nn.Parameter):
+        raise Inexact
+    layout = item.shape, item.stride(), item.storage_offset()
+    found.append(_Seen(item.untyped_storage()._cdata, layout, item))
+    return found[-1]
 
 
-def _listed(made: Any) -> Sequence[Any]:
-    return made if isinstance(made, list | tuple) else (made,)
+def _listed(results: Any) -> Sequence[Any]:
+    return results if isinstance(results, list | tuple) else (results,)
 
 
-def _among(items: Sequence[Any], kind: type) -> Iterator[Any]:
-    for item in items:
-        if isinstance(item, kind):
-            yield item
-        elif isinstance(item, list | tuple):
-            yield from _among(item, kind)
-
-
-def _filled(items: list[Any], values: dict[int, Tensor]) -> list[Any]:
-    return [
-        values[item]
-        if type(item) is _Value
-        else _filled(item, values)
-        if type(item) is list
-        else item
-        for item in items
-    ]
+def _filled(items: list[Any], values: dict[_Memory | None, Tensor]) -> list[Any]:
+    filled = items.copy()
+    for at, item in enumerate(items):
+        if type(item) is _View:
+            whole = values[item.memory]
+            filled[at] = whole.as_strided(*item.layout) if item.layout else whole
+        elif type(item) is list:
+            filled[at] = _filled(item, values)
+    return filled

@@ -103,7 +103,11 @@ def _tensor(values: Any, like: Tensor) -> Tensor:
         array = array.astype(float)
     tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
     dtype = {"f": like.dtype, "i": torch.int64}.get(array.dtype.kind, tensor.dtype)
-    return tensor.to(dtype).to(like.device)
+    narrowed = tensor.to(dtype)
+    rounded = dtype.itemsize < 4 and array.dtype.kind == "f" and (narrowed != tensor).any()
+    if rounded and (tensor % 1 == 0).all():  # labels, which half precision would change
+        narrowed = tensor.long()
+    return narrowed.to(like.device)
 
 
 class Items:

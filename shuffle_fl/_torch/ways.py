@@ -130,15 +130,11 @@ class _Way:
 
     def together(self, seated: dict[int, Person], coins: list[Any] | None) -> Outcome:
         assert self._recorded
-        stacks = []
-        for at, form in enumerate(self._forms):
-            filler = form.zeros() if len(seated) < self.slots else None
-            rows = [
-                seated[slot].records[0][1].tensors[at] if slot in seated else filler
-                for slot in range(self.slots)
-            ]
-            # Left to itself, `stack` would choose the strides by those of the records.
-            stacks.append(torch.stack(rows, out=form.zeros(self.slots)))  # type: ignore[arg-type]
+        slots = np.array(list(seated))
+        records = zip(*(person.records[0][1].tensors for person in seated.values()), strict=True)
+        stacks = [form.zeros(self.slots) for form in self._forms]
+        for stack, own in zip(stacks, records, strict=True):
+            stack[torch.from_numpy(slots)] = torch.stack(own)
         generators = self._trainer.torch_generators
         try:
             if coins:
@@ -149,7 +145,7 @@ class _Way:
                 generators.reseed()
         trained = Trained.of(dict(zip(self._recorded.keys, changes, strict=True)), losses)
         if len(seated) < self.slots:
-            trained = trained[np.array(list(seated))]
+            trained = trained[slots]
         return Outcome(np.array([person.number for person in seated.values()]), trained)
 
     def alone(self, person: Person) -> Outcome:

@@ -1,0 +1,49 @@
+"""The rows that a site hands to the encoder."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from shuffle_fl._client.generators import fresh_generators
+from shuffle_fl._client.site_rows import site_blocks
+from shuffle_fl._client.streams import replying
+from shuffle_fl._protocol.layout import size_of
+from shuffle_fl._torch import placing
+
+
+def layout_of(model):
+    return tuple(
+        (key, tuple(t.shape)) for key, t in model.state_dict().items() if t.is_floating_point()
+    )
+
+
+def blocks_of(layout, updates, *, metrics=None, names=("loss",), people=None, evaluates=False):
+    plan = SimpleNamespace(geometry=SimpleNamespace(layout=layout, d=size_of(layout)))
+    request = SimpleNamespace(plan=plan, metric_names=list(names), evaluates=evaluates)
+    chosen = range(len(updates)) if people is None else people
+    with fresh_generators((updates, metrics)), replying() as reply:
+        yield from site_blocks(request, reply, updates, metrics, chosen)
+
+
+def site_rows(model, updates, **arguments):
+    """Everyone's flat update, followed by their metrics, in the order of the people."""
+    layout = model if isinstance(model, tuple) else layout_of(model)
+    people, blocks = zip(*blocks_of(layout, updates, **arguments), strict=True)
+    rows = [b.updates if b.metrics is None else np.hstack([b.updates, b.metrics]) for b in blocks]
+    people = np.concatenate(people)
+    assert len(set(people)) == len(people)
+    return np.concatenate(rows)[np.argsort(people)]
+
+
+def choose_slots(monkeypatch, slot_of):
+    """Replace the draw of a slot by ``slot_of(person's number)``, modulo the slots."""
+    train, latest = placing.train, []
+
+    def noting(people):
+        for person, way in people:
+            latest[:] = [person.number]
+            yield person, way
+
+    monkeypatch.setattr(placing, "train", lambda people, patience: train(noting(people), patience))
+    draws = SimpleNamespace(randbelow=lambda slots: slot_of(latest[0]) % slots)
+    monkeypatch.setattr(placing, "secrets", draws)
