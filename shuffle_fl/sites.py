@@ -77,7 +77,7 @@ def site_reply(
     absent = max(declared - len(chosen), 0)
     padding = Block.blank(request.plan, request.server_round, absent, padding=True)
     log = SiteLog(request)
-    with fresh_generators((updates, metrics)), replying() as reply:
+    with fresh_generators((updates, metrics)), replying(chosen) as reply:
         site_round.reports = encode(
             log.watching(site_blocks(request, reply, updates, metrics, chosen), padding),
             request.plan,

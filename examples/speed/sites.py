@@ -73,6 +73,8 @@ def _batch_loss(model: nn.Module, batch: list[torch.Tensor]) -> torch.Tensor:
 
 
 def _updates(model: nn.Module, inputs: torch.Tensor, labels: torch.Tensor) -> Any:
+    if inputs.ndim == 2:  # a table is held in memory, and images or signals come from a dataset
+        return torch_updates(model, loss=cross_entropy, inputs=inputs, targets=labels)
     return torch_updates(model, dataset=TensorDataset(inputs, labels), batch_loss=_batch_loss)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._util.arrays import Floats
+from .draws import DrawWatch
 from .failures import log_failure
 from .generators import generators_of
 from .streams import People, Reply
@@ -40,11 +41,14 @@ class Isolating:
             return self._one(people)
         if not self._draws:
             states, hidden = self._generators.states(), self._reply.hidden_draws
+            watch = DrawWatch()
             try:
-                rows = self._rows(people)
+                with watch.watching():
+                    rows = self._rows(people)
             except BaseException:
                 rows = None
-            self._draws = self._generators.have_left(states) or self._reply.hidden_draws > hidden
+            unseen = watch.drew or self._reply.hidden_draws > hidden
+            self._draws = unseen or self._generators.have_left(states)
             if rows is not None and not self._draws:
                 return rows
         middle = len(people) // 2

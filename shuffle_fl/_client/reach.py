@@ -22,6 +22,7 @@ from weakref import ReferenceType
 import numpy as np
 
 UNSET = object()
+TENSOR_HOOKS = ("_backward_hooks", "_post_accumulate_grad_hooks")
 
 _ATOMS = frozenset({type(None), bool, int, float, str, bytes})
 _CONTAINERS = (dict, list, tuple, set, frozenset, deque, MappingProxyType)
@@ -107,7 +108,9 @@ def _held(item: Any, longest: int) -> Iterable[object]:
         return [*vars(item).values(), *item.__bases__]
     if kind is np.ndarray and item.dtype == object and item.size <= longest:
         return list(item.flat)
-    if kind.__module__.startswith("torch.jit") and hasattr(item, "_c"):  # state outside Python
+    if (torch := sys.modules.get("torch")) and issubclass(kind, torch.Tensor):
+        return [vars(item), *(getattr(item, hooks) for hooks in TENSOR_HOOKS)]
+    if str(kind.__module__).startswith("torch.jit") and hasattr(item, "_c"):  # state outside Python
         return [*item.parameters(), *item.buffers(), *item.children()] if _is_open(kind) else ()
     return ()
 

@@ -43,6 +43,7 @@ class Streaming(ABC):
 class Reply:
     """One call of `site_reply`."""
 
+    people: People
     remembered: dict[object, dict[object, Any]] = field(default_factory=dict)
     """What each `Streaming` has worked out, so that asking again is no second try."""
     hidden_draws: int = 0
@@ -57,8 +58,8 @@ def current_reply() -> Reply | None:
 
 
 @contextmanager
-def replying() -> Iterator[Reply]:
-    token = _REPLY.set(reply := Reply())
+def replying(people: People) -> Iterator[Reply]:
+    token = _REPLY.set(reply := Reply(people))
     try:
         yield reply
     finally:

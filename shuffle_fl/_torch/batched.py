@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.func import grad, vmap
 from torch.overrides import TorchFunctionMode
 
+from .._client.reach import TENSOR_HOOKS
 from .nesting import Batch
 from .sgd import State, Training
 from .snapshot import Snapshot
 
 _MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_TENSOR_HOOKS = ("_backward_hooks", "_post_accumulate_grad_hooks")
 _NOWHERE = -(2**62)
 
 
@@ -92,7 +92,7 @@ def _looks_batchable(training: Training, saved: Snapshot) -> bool:
         any(isinstance(module, torch.jit.ScriptModule) for module in modules)
         or any(getattr(module, hooks) for module in modules for hooks in _MODULE_HOOKS)
         or any(getattr(nn.modules.module, f"_global{hooks}", None) for hooks in _MODULE_HOOKS)
-        or any(getattr(tensor, hooks, None) for tensor in parameters for hooks in _TENSOR_HOOKS)
+        or any(getattr(tensor, hooks, None) for tensor in parameters for hooks in TENSOR_HOOKS)
         # In half precision, a step is what is left of it after rounding the weight.
         or any(t.is_floating_point() and t.element_size() < 4 for t in training.state().values())
         or any(id(tensor) not in registered for tensor in training.state().values())

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, Dataset
 
+from .._client.draws import unwatched
 from .._client.failures import log_failure
 from .._client.generators import held_by
 from .._client.streams import ALL_ZERO, People, Rows, Streaming, current_reply, largest, numbers
@@ -178,11 +179,14 @@ class PeopleUpdates(Streaming):
         for earlier in map(self._memory().get, ("training", "losses")):
             if earlier and (places := earlier.places(chosen)) is not None:
                 return np.array(earlier.losses[places])
-        rising = np.sort(chosen)
+        rising, reply = np.sort(chosen), current_reply()
+        if reply and "losses" not in self._memory():  # one pass serves all the slices to come
+            ahead = numbers(reply.people)
+            rising = np.union1d(chosen, ahead[(ahead > rising[-1]) & (ahead < len(self))])
         with self._outcomes(rising, replace(self._training, steps=0)) as (known, outcomes):
             for _ in outcomes:
                 pass
-        if current_reply():
+        if reply:
             self._memory()["losses"] = known
         return np.array(known.losses[np.searchsorted(rising, chosen)])
 
@@ -261,7 +265,7 @@ class PeopleUpdates(Streaming):
                 known.losses[places], known.done[places] = outcome.trained.losses, True
                 yield outcome
 
-        with trainer.generators.fresh(), closing(outcomes):
+        with unwatched(), trainer.generators.fresh(), closing(outcomes):
             yield known, noted()
 
     def _memory(self) -> dict[object, _Pass]:

@@ -1,18 +1,15 @@
 """Find out on fillers, and so whatever the records hold, how people of one shape can be trained."""
 
-import os
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import combinations, islice, product
-from random import Random
-from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._client.draws import DrawWatch
 from .._client.generators import Generators
 from .batched import Inexact, together
 from .nesting import Batch
@@ -73,7 +70,7 @@ def record(
         trial = _Trial(Batch(nesting, [form.zeros(slots) for form in forms]))
         before = shared.states()
         results = together(trial.watching(training), saved, trial.fillers, trial.new_recorder)
-        if trial.drew or shared.have_left(before):
+        if trial.watch.drew or shared.have_left(before):
             if warm:
                 return None
             # An import on first use may draw, which must not count against the first shape seen.
@@ -105,7 +102,7 @@ class _Trial:
     recorder: Recorder
 
     def __init__(self, fillers: Batch) -> None:
-        self.fillers, self.drew = fillers, False
+        self.fillers, self.watch = fillers, DrawWatch()
 
     @property
     def fewer_slots(self) -> int:
@@ -117,22 +114,9 @@ class _Trial:
         return self.recorder
 
     def watching(self, training: Training) -> Training:
-        """The same, but noting draws that leave no state to compare, such as the system's."""
-
         @contextmanager
         def around_loss() -> Iterator[None]:
-            profiler: Any = sys.getprofile()
-            with training.around_loss():
-                sys.setprofile(self._note)
-                try:
-                    yield
-                finally:
-                    sys.setprofile(profiler if callable(profiler) else None)
-                    if hasattr(profiler, "enable"):  # cProfile
-                        profiler.enable()
+            with training.around_loss(), self.watch.watching():
+                yield
 
         return replace(training, around_loss=around_loss)
-
-    def _note(self, _: FrameType, event: str, called: Any) -> None:
-        if event == "c_call" and (called is os.urandom or isinstance(called.__self__, Random)):
-            self.drew = True

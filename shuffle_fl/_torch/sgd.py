@@ -133,10 +133,13 @@ class OneByOne:
         self._parameters = list(training.model.parameters())
         state = training.state() if training.steps else {}
         self._received = {key: (t, saved.values_of(t)) for key, t in state.items()}
+        self._with_gradients = [t for t in saved.tensors if t.is_leaf and t.grad is not None]
         self._watched = set(map(id, saved.tensors))
 
     def __call__(self, shares: Shares) -> Trained:
         changed = None
+        for tensor in self._with_gradients:  # or each client would add to them in place
+            tensor.grad = None
         try:
             with torch.inference_mode(False), torch.enable_grad():
                 loss = self._descend(shares)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .._client.generators import among
-from .._client.reach import Variable, is_apps_own, reachable
+from .._client.reach import TENSOR_HOOKS, Variable, is_apps_own, reachable
 from .._util.arrays import AnyArray
 
 _WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -29,6 +29,7 @@ class _SavedTensor:
         # Writing through `data` leaves any graph that the caller holds usable.
         self.memory, self.values = tensor.data, tensor.detach().clone()
         self._place = _place(tensor)
+        self._no_hooks = [name for name in TENSOR_HOOKS if getattr(tensor, name) is None]
         self._bits = _bits(self.memory), _bits(self.values)
 
     def has_changed(self) -> bool:
@@ -41,6 +42,9 @@ class _SavedTensor:
             self.tensor.data = self.memory
 
     def restore_gradient(self) -> None:
+        for name in self._no_hooks:
+            if hooks := getattr(self.tensor, name):
+                hooks.clear()
         if not self.requires_grad and not self.tensor.is_leaf:  # it was added to in place
             self.tensor.detach_()
         if self.tensor.is_leaf:

@@ -21,7 +21,7 @@ def blocks_of(layout, updates, *, metrics=None, names=("loss",), people=None, ev
     plan = SimpleNamespace(geometry=SimpleNamespace(layout=layout, d=size_of(layout)))
     request = SimpleNamespace(plan=plan, metric_names=list(names), evaluates=evaluates)
     chosen = range(len(updates)) if people is None else people
-    with fresh_generators((updates, metrics)), replying() as reply:
+    with fresh_generators((updates, metrics)), replying(chosen) as reply:
         yield from site_blocks(request, reply, updates, metrics, chosen)
 
 

@@ -502,6 +502,27 @@ def test_a_stream_pairs_rows_with_metrics_in_one_pass(name, sampled, monkeypatch
     assert passes.total() == 1
 
 
+@pytest.mark.parametrize("evaluates", [False, True])
+def test_a_wrapper_or_an_evaluation_takes_no_pass_for_each_person(evaluates, monkeypatch):
+    monkeypatch.setattr(site_rows_module, "_SLICE_PEOPLE", 3)
+    model, passes, outcomes = mlp(), Counter(), ways.Trainer.outcomes
+    monkeypatch.setattr(
+        ways.Trainer, "outcomes", lambda *given: (passes.add(), outcomes(*given))[1]
+    )
+    updates = torch_updates(model, loss=F.cross_entropy, inputs=X, targets=Y)
+    rows = site_rows(
+        model,
+        lambda people: updates(people),
+        metrics=lambda people: {"loss": updates.losses(people)},
+        people=range(6),
+        evaluates=evaluates,
+    )
+    np.testing.assert_allclose(
+        rows[:, -1], F.cross_entropy(model(X), Y, reduction="none").detach(), atol=1e-6
+    )
+    assert passes.total() == (1 if evaluates else 2)
+
+
 def test_metrics_that_change_the_model_change_no_row(monkeypatch):
     monkeypatch.setattr(site_rows_module, "_SLICE_PEOPLE", 2)
     model = Custom(lambda self, x: self.plain(x) * self.training * bool(x.sum() + 99))

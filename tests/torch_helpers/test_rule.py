@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 
+from shuffle_fl._client.draws import DrawWatch
 from shuffle_fl._torch import probing, recording, ways
 from shuffle_fl.simulation.torch import block_updates
 from shuffle_fl.sites import torch_updates
@@ -160,7 +161,7 @@ def test_each_person_has_their_own_draws_whatever_the_seed(name):
 
 
 def test_unnoticed_draws_would_be_one_for_everyone(monkeypatch):
-    monkeypatch.setattr(probing._Trial, "_note", lambda *_: None)
+    monkeypatch.setattr(DrawWatch, "__call__", lambda *_: None)
     monkeypatch.setattr(probing.Generators, "have_left", lambda *_: False)
     assert len(set(heads(random.random))) == 1
 
@@ -266,7 +267,7 @@ def test_a_redo_replays_the_coins(monkeypatch):
     assert len(set(rows[1:, -1])) == 7
 
 
-@pytest.mark.parametrize("through", ["draws", "own generator", "new torch_updates"])
+@pytest.mark.parametrize("through", ["global", "own", "system", "new torch_updates"])
 def test_halving_a_hand_written_function_gives_no_second_try(through):
     own, calls = np.random.default_rng(0), Counter()
 
@@ -274,8 +275,10 @@ def test_halving_a_hand_written_function_gives_no_second_try(through):
         count = people.stop - people.start
         if through == "new torch_updates":
             torch_updates(nn.Linear(1, 1), loss=F.mse_loss, inputs=[], targets=[])
+        elif through == "system":
+            np.random.default_rng().random()
         else:
-            (own if through == "own generator" else np.random).random()
+            (own if through == "own" else np.random).random()
         calls.add()
         return {"w": np.full((count, 1), count)}
 
@@ -368,7 +371,26 @@ def in_a_new_tensor(outputs, _):
     return outputs.sum() * total
 
 
+def on_a_tensor():
+    holder = torch.zeros(())
+    holder.store = [0.0]
+    return lambda outputs, targets: adding(holder.store, outputs, targets)
+
+
+def in_a_gradient():
+    scale = torch.ones((), requires_grad=True)
+    scale.grad = torch.zeros(())
+    return lambda outputs, _: (
+        outputs.sum()
+        * scale
+        * (1 + (0 if scale.grad is None else scale.grad.item()))
+        * bool(outputs.sum() + 99)
+    )
+
+
 STATEFUL = {
+    "tensor attribute": on_a_tensor,
+    "gradient": in_a_gradient,
     "bound method": lambda: Balancer().compute,
     "slots": Slotted,
     "class": lambda: OnTheClass.compute,
@@ -399,6 +421,24 @@ def test_state_is_restored_wherever_it_can_be_reached(name, monkeypatch):
     model.zero_grad()
     loss(model(x[:1]), None).backward()
     np.testing.assert_allclose(np.concatenate(rows), -model.bias.grad.item(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("when", ["before", "in every pass"])
+def test_a_parameters_hooks_carry_nothing_over(when):
+    def doubling(gradient, scale=[1]):  # noqa: B006
+        scale[0] *= 2
+        return gradient * scale[0]
+
+    def forward(self, x):
+        if when == "in every pass":
+            self.bias.register_hook(lambda gradient: 2 * gradient)
+        return self.plain(x)
+
+    model, x = Custom(forward), torch.ones(3, 6)
+    if when == "before":
+        model.bias.register_hook(doubling)
+    updates = torch_updates(model, loss=lambda outputs, _: outputs.sum(), inputs=x, targets=x)
+    np.testing.assert_allclose(updates(slice(None))["bias"], -2, atol=1e-6)
 
 
 LOOKUPS = {
