@@ -27,7 +27,8 @@ def plot_noise(
     figure, axes = _canvas(title, x=unit, y="Predicted noise / clipping norm")
     for label, ratios in curves.items():
         if any(ratios):
-            axes.loglog(sizes, [ratio or math.nan for ratio in ratios], ".-", label=label)
+            style = "k:" if label == "Trusted server" else ".-"  # t = many lies right under it
+            axes.loglog(sizes, [ratio or math.nan for ratio in ratios], style, label=label)
     axes.axhline(1, color="grey", linestyle="--", label="As large as the update")
     if clipped:
         axes.axhline(clipped, color="grey", linestyle="-.", label="Clipped by rounding")
