@@ -23,6 +23,7 @@ PARTS = (
     "nested",
     "masked",
     "sites",
+    "among-sites",
     "blocks",
     "many-blocks",
     "simulation",
@@ -38,7 +39,17 @@ def main() -> None:
         parser.error(f"--data: {options.data} does not exist")
 
     os.environ.update(QUIET)
-    from . import accountant, encoders, many, masked, protocol, shuffler, simulation, sites
+    from . import (
+        accountant,
+        among_sites,
+        encoders,
+        many,
+        masked,
+        protocol,
+        shuffler,
+        simulation,
+        sites,
+    )
 
     data = options.data and str(options.data.resolve())
     parts: dict[str, Callable[[], Iterator[Row]]] = {
@@ -56,6 +67,7 @@ def main() -> None:
         "nested": shuffler.nested,
         "masked": masked.masked,
         "sites": sites.sites,
+        "among-sites": among_sites.among_sites,
         "simulation": partial(simulation.simulation, data),
     }
     print(HEADER)

@@ -24,7 +24,7 @@ def carrier(word: int) -> np.dtype[np.integer]:
 def to_bytes(numbers: Ints, word: int) -> bytes:
     """Little-endian, and wrapped: no value raises."""
     wide = np.ascontiguousarray(numbers.astype(carrier(word), copy=False))
-    return wide.view(np.uint8).reshape(len(wide), -1)[:, :word].tobytes()
+    return np.ndarray((len(wide),), f"V{word}", wide, 0, (wide.itemsize,)).tobytes()
 
 
 def from_bytes(raw: bytes, word: int, count: int, offset: int = 0) -> Ints:

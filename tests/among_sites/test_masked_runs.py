@@ -67,12 +67,9 @@ def test_it_learns_under_masks_and_epsilon_holds_against_the_server(tmp_path, op
     last = result.train_metrics_clientapp[2]
     assert last["server_epsilon"] == last["epsilon"] <= 4
     assert 3.9 < strategy.privacy_spent().epsilon <= 4
-    for name, metrics in [
-        ("metrics", last),
-        ("evaluate_metrics", result.evaluate_metrics_clientapp),
-    ]:
+    evaluated = result.evaluate_metrics_clientapp.get(2)
+    for name, metrics in [("metrics", last), ("evaluate_metrics", evaluated)]:
         if name in options:
-            metrics = metrics if name == "metrics" else metrics[2]
             assert metrics["loss"] == pytest.approx(LOSS, abs=6 * metrics["loss_stderr"])
             assert metrics["loss_stderr"] < 0.02
     if "clipping_norm" in options:
