@@ -1,6 +1,7 @@
 """Faults that take too long for the suite, on real processes: python -m tests.examples.long_drill
 
 A site that is killed outright is noticed only by a round's timeout, so this takes some minutes.
+It then follows docs/consortium.md, and runs the demo in both its modes.
 """
 
 import re
@@ -9,6 +10,7 @@ import time
 
 from examples.deploy import __main__ as demo
 from examples.offline import sandbox
+from tests.examples import walkthrough
 from tests.examples.drill import Drill
 
 TIMEOUT_SECONDS = 60
@@ -56,4 +58,6 @@ def faults(drill):
 if __name__ == "__main__":
     with sandbox() as box:
         faults(Drill(box))
+    with sandbox() as box:
+        walkthrough.check(*walkthrough.follow(box, real=True))
     assert demo.main(["--separate-shuffler"]) == demo.main([]) == 0
