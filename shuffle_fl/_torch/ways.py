@@ -109,9 +109,10 @@ class Trainer:
             self.generators.reseed()
             if recorded:
                 return dtypes, _Way(self, recorded, forms)
-            with suppress(Exception):
-                self.alone([(1.0, Batch(nesting, [form.zeros() for form in forms]))])
-                return dtypes, None
+            for blank in (0, 1):  # a length of zero may be refused
+                with suppress(Exception):
+                    self.alone([(1.0, Batch(nesting, [f.zeros().fill_(blank) for f in forms]))])
+                    return dtypes, None
         return [], None
 
 

@@ -304,6 +304,15 @@ def test_one_bad_cell_in_a_column_of_labels_fails_only_that_person(loss, spoilt,
     np.testing.assert_allclose(rows[::2], clean[::2], atol=1e-6)
 
 
+def test_labels_are_read_for_a_model_that_refuses_zeros():
+    model, labels = (
+        Custom(lambda self, x: self.plain(x) * (1 / x.abs().sum().item())),
+        [0, np.nan, 2],
+    )
+    updates = torch_updates(model, loss=F.cross_entropy, inputs=X[:3], targets=np.array(labels))
+    assert np.isnan(site_rows(model, updates)[:, 0]).tolist() == [False, True, False]
+
+
 def test_half_precision_does_not_round_labels_that_came_as_floats():
     model, labels = nn.Linear(6, 999).bfloat16(), np.array([901, np.nan])
     updates = torch_updates(model, loss=F.cross_entropy, inputs=X[:2].numpy(), targets=labels)
