@@ -20,6 +20,8 @@ Folder = Annotated[Path, typer.Option("--dir", help="Holds the key pair and the 
 def _shuffler() -> None:
     """Run a shuffler, so that epsilon holds against the server too.
 
+    Sites that shuffle among themselves need only client-keygen and enrol.
+
     \b
     Example:
       shuffle-fl shuffler keygen && shuffle-fl shuffler serve
@@ -70,7 +72,7 @@ def enrol(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Add clients to a roster. A running shuffler sees them after a restart.
+    """Add clients to a roster. A shuffler needs a restart to see them, and a site does not.
 
     \b
     Example:

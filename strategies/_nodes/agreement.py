@@ -63,8 +63,9 @@ def _unlisted(node: int, holder: int, answers: Mapping[int, SiteAnswer]) -> str 
         return None
     fault = f"allows only {cap:,} people for" if cap else "does not list"
     where = f"node {holder} ({key_start(holders.key)})" if holders else f"node {holder}"
+    roster = "its own roster" if holder == node else f"the roster at {where}"
     return (
-        f"the roster at {where} {fault} node {node}, which declares {member.people:,}. Give "
-        f"every site the same roster, or confirm this key with its owner and run there: {_ENROL} "
+        f"{roster} {fault} node {node}, which declares {member.people:,}. Give every site the same "
+        f"roster, or confirm this key with its owner and run there: {_ENROL} "
         f"--people {member.people} {client_key_text(member.key)}"
     )

@@ -190,6 +190,17 @@ def test_a_setting_that_is_missing_or_wrong(grid, name, value, remedy):
     assert re.search(remedy, found_before_round_1(grid, 2))
 
 
+def test_a_ledger_in_a_folder_that_is_not_there_yet(grid, tmp_path):
+    grid.configs[2]["ledger"] = str(tmp_path / "new" / "ledger.json")
+    assert column(ShuffleFedAvg(**AMONG_SITES).start(grid, zeros(), 1), "released") == [1]
+    assert answered(grid.configs[2]) == [1]
+
+
+def test_a_ledger_that_cannot_be_written(grid):
+    grid.configs[2]["ledger"] = grid.configs[2]["roster"] + "/ledger.json"
+    assert "cannot read or write its ledger" in found_before_round_1(grid, 2)
+
+
 def test_a_damaged_ledger_is_left_as_it_is(grid):
     Path(grid.configs[2]["ledger"]).write_text('{"version": 1, "pla')
     assert "restore the file" in found_before_round_1(grid, 2)

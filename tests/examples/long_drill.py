@@ -31,7 +31,7 @@ def faults(drill):
     drill.submit()
     log = drill.finished()
     step("A site has no ledger", log, r"Of node \d+: [^.]*needs a ledger file[^.]*\.[^.]*\.")
-    step("A site is not enrolled", log, rf"Of node \d+: the roster.*?{third.public_key}")
+    step("A site is not enrolled", log, rf"Of node \d+: its own roster.*?{third.public_key}")
     assert not any(map(drill.answered, drill.hospitals))
 
     drill.stop(second, signal.SIGTERM)

@@ -20,23 +20,23 @@ def test_hospitals_learn_through_a_real_superlink_whatever_goes_wrong():
         (first.folder / "roster.txt").write_text(roster, "utf-16", newline="\r\n")
         (second.folder / "roster.txt").write_text(roster.replace(first.public_key, "#"))
         drill.connect()
-        drill.submit(rounds=5)
+        drill.submit(rounds=4)
         assert re.search(rf"does not list node \d+.*enrol.*{first.public_key}", drill.finished())
         assert not any(map(drill.answered, drill.hospitals))
 
         (second.folder / "roster.txt").write_bytes(quopri.encodestring(roster.encode()))
-        drill.submit(rounds=5)
+        drill.submit(rounds=4)
         with drill.stuck(third, 1):
             drill.stop(third, signal.SIGTERM)
         drill.connect(third)  # under a new node id
-        drill.after_round(3)
+        drill.after_round(2)
         drill.kill_the_server()
         assert re.findall(r"Round (\d) releases nothing", drill.log) == ["1"]
 
-        drill.submit(rounds=5)
+        drill.submit(rounds=4)
         log = drill.finished()
-        assert "Rounds released: 1 of 5" in log, log
-        assert {*drill.answered(third)} - {4} == {1, 2, 3, 5}
+        assert "Rounds released: 1 of 4" in log, log
+        assert {*drill.answered(third)} - {3} == {1, 2, 4}
 
     def figure(before):
         return float(re.search(rf"{before} ([\d.]*\d)", log)[1])
@@ -46,7 +46,7 @@ def test_hospitals_learn_through_a_real_superlink_whatever_goes_wrong():
     assert 0.99 < figure("against the server and whoever sees the model: epsilon") <= 1
     assert 0.99 < figure("against another hospital: epsilon") <= 1
     assert 1.2 < figure("against the server and every other hospital together: epsilon") < 3
-    assert figure("after round 5:") > 100 * np.bincount(labels).max() / len(labels) + 10
+    assert figure("after round 4:") > 100 * np.bincount(labels).max() / len(labels) + 10
 
 
 @pytest.mark.parametrize("flags", [[], ["--separate-shuffler"]])

@@ -40,9 +40,8 @@ def follow(box, *, real):
 
 def stand_in(program):
     replacing = "" if program == "flwr" else "exec"
-    return (
-        f"""{program}() {{ PYTHONPATH='{ROOT}' {replacing} python '{__file__}' {program} "$@"; }}"""
-    )
+    command = f"PYTHONPATH='{ROOT}' {replacing} python '{__file__}' {program}"
+    return f'{program}() {{ {command} "$@"; }}'
 
 
 def play(program, *arguments):
