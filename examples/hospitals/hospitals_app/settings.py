@@ -16,13 +16,23 @@ NEIGHBOURS = get_args(Neighbours)
 DELTA = 1e-6
 # By method, and then by epsilon and number of sites: the learning rate and clipping norm that the
 # benchmark's search chose, for adding or removing a person.
-POOLED = {(1.0, 10): (6.0, 2.0)}
+POOLED = {(1.0, 10): (6.0, 2.0), (0.25, 10): (6.0, 1.0)}
 TUNED = {
     "fedavg": {(1.0, 10): (2.0, 1.0)},
     "central": POOLED,
-    "alone": {(1.0, 10): (6.0, 1.0)},
+    "alone": {
+        (1.0, 10): (6.0, 1.0),
+        (1.0, 50): (6.0, 1.0),
+        (0.25, 10): (6.0, 1.0),
+        (0.25, 50): (2.0, 2.0),
+    },
     "shared": POOLED,
-    "opacus": {(1.0, 10): (0.2, 2.0)},
+    "opacus": {
+        (1.0, 10): (0.2, 2.0),
+        (1.0, 50): (0.2, 2.0),
+        (0.25, 10): (0.2, 2.0),
+        (0.25, 50): (0.06, 2.0),
+    },
     "shuffle": POOLED,
 }
 CHOICES = {
