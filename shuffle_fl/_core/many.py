@@ -98,7 +98,7 @@ def scales(coordinates: int, side: int, share: float) -> tuple[float, float]:
 def _clipped_sum(rows: Floats, factors: Floats) -> Floats:
     rows = rows.astype(np.float64, copy=False)
     # The floor is for squares that vanish.
-    lengths = np.maximum(np.sqrt(squared_lengths(rows)), 1e-100)
+    lengths = np.maximum(np.sqrt(squared_lengths(rows, repeatable=False)), 1e-100)
     weights = np.fmin(np.fmax(factors, 0), 1 / lengths)
     if not (finite := np.isfinite(lengths)).all():  # NaN times zero would still be NaN
         rows, weights = rows[finite], weights[finite]

@@ -13,12 +13,19 @@ AnyArray = NDArray[Any]
 _TILE = 2**12
 
 
-def squared_lengths(rows: Floats) -> Floats:
-    """Long rows go in tiles. Whole, they would round more, and by how many rows there are."""
+def squared_lengths(rows: Floats, *, repeatable: bool = True) -> Floats:
+    """Long rows go in tiles. Whole, they would round more, and by how many rows there are.
+
+    Unless `repeatable`, BLAS does it three times faster, and may round by a row's address.
+    """
+
+    def squares(parts: Floats) -> Floats:
+        if repeatable:
+            return np.asarray(np.einsum("...i,...i->...", parts, parts))
+        return np.asarray(parts[..., np.newaxis, :] @ parts[..., np.newaxis])[..., 0, 0]
+
     whole = rows.shape[1] - rows.shape[1] % _TILE
-    rest = rows[:, whole:]
-    squares: Floats = np.einsum("ij,ij->i", rest, rest)
+    total = squares(rows[:, whole:])
     if whole:
-        tiles = rows[:, :whole].reshape(len(rows), whole // _TILE, _TILE)
-        squares += np.einsum("ijk,ijk->ij", tiles, tiles).sum(axis=1)
-    return squares
+        total += squares(rows[:, :whole].reshape(len(rows), whole // _TILE, _TILE)).sum(axis=1)
+    return total
