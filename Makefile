@@ -49,4 +49,4 @@ speed: setup
 	OMP_NUM_THREADS=1 $(BIN)/python -m examples.speed $(WITH_DATA)
 
 deploy-demo: setup
-	$(BIN)/python -m examples.deploy $(WITH_DATA)
+	$(BIN)/python -m examples.deploy $(WITH_DATA) $(if $(SHUFFLER),--separate-shuffler)
