@@ -86,9 +86,10 @@ def test_the_server_decodes_exactly_what_the_nodes_encoded(
 ):
     encoded, decoded, seal, decode = {}, {}, mod.sealed_reply, coordinator.decode_side
 
-    def sealing(reports, plan, number, **others):
-        encoded[number] = encoded.get(number, 0) + reports.counts(plan.cells_in(number))
-        return seal(reports, plan, number, **others)
+    def sealing(reports, plan, server_round, **others):
+        counts = reports.counts(plan.cells_in(server_round))
+        encoded[server_round] = encoded.get(server_round, 0) + counts
+        return seal(reports, plan, server_round, **others)
 
     def decoding(histogram, plan, number):
         decoded[number] = histogram.counts(plan.cells_in(number))
