@@ -22,15 +22,20 @@ def declared_delimiter(line: str) -> str | None:
 
 def detect_delimiter(lines: list[str]) -> str:
     """Pick the one that sets a number apart on the most lines."""
+    joined = _quoted_breaks_joined(lines)
     lines = [line for line in lines if re.search(r"\d", line) and not line.startswith("# ")]
     votes = {
         delimiter: sum(_parts_a_number(line, delimiter) for line in lines)
         for delimiter in _CANDIDATES
     }
-    if 2 * votes[WHITESPACE] <= len(lines):  # a title such as "Run 5" over a single column
+    headed = bool(lines) and not any(_parts_a_number(lines[0], mark) for mark in _CANDIDATES)
+    headed = headed and not is_number(lines[0])  # names with digits, such as "x0 x1", have no vote
+    if 2 * votes[WHITESPACE] <= len(lines) - headed:  # a title such as "Run 5" over a single column
         votes[WHITESPACE] = 0
     best = max(votes, key=votes.__getitem__)
     if not votes[best]:
+        if joined is not None:
+            return detect_delimiter(joined)
         # No numbers at all, or one column. Splitting anyway lets an error name the right cell.
         shared = (mark for mark in _CANDIDATES[:3] if lines and all(mark in s for s in lines))
         return next(shared, ",")
@@ -55,6 +60,16 @@ def check_comma_pairs(rows: list[Row], titled: bool, notes: list[str]) -> None:
     ):
         raise TableError(doubt, remedy="pass --decimal comma for one, or --delimiter comma for two")
     notes.append(f"{doubt}; read it as two (pass --decimal comma for one)")
+
+
+def _quoted_breaks_joined(lines: list[str]) -> list[str] | None:
+    """One line for each row, or None unless some quoted cell spans lines and all quotes close."""
+    rows, is_open = [""], False
+    for line in lines:
+        rows[-1] += line
+        is_open ^= line.count('"') % 2 == 1
+        rows += [] if is_open else [""]
+    return None if is_open or len(rows) > len(lines) else rows[:-1]
 
 
 def _parts_a_number(line: str, delimiter: str) -> bool:

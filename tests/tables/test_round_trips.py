@@ -3,7 +3,7 @@ import gzip
 import io
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -48,8 +48,14 @@ def test_every_float_survives(save, values, marks, quoting, line_end, encoding, 
     assert table.values.tobytes() == values.tobytes()
 
 
+def test_names_with_digits_over_one_spaced_row(save):
+    table = read_table(save("x0 x1\n1.5 2.5\n"))
+    assert (table.names, table.values.tolist()) == (("x0", "x1"), [[1.5, 2.5]])
+
+
 @shared_file
 @given(st.lists(st.text('ab ,;"\n#', max_size=8), min_size=1, max_size=6))
+@example(remarks=["\n;,"])
 def test_unselected_text_costs_no_row(save, remarks):
     rows = [[remark, row + 0.5] for row, remark in enumerate(remarks)]
     table = read_table(save(written([["remark", "x"], *rows], ",")), columns="x")
