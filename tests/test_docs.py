@@ -8,9 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from flwr.app import ArrayRecord
 from shuffle_fl.strategies._base.arguments import ARGUMENTS
 
+from examples.consortium import enrol_sites
 from shuffle_fl.mod import ShuffleMod
+from shuffle_fl.simulation import LocalGrid
+from tests.flower import shifting, zeros
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,9 +55,30 @@ def test_the_readmes_two_line_change_makes_a_plain_app_private():
     assert 3.9 < names["strategy"].privacy_spent().epsilon <= 4
 
 
+def test_the_readmes_recipe_with_many_reports_trains():
+    exec(blocks(ROOT / "README.md", "python")[0], names := {})
+    result = names["strategy"].start(LocalGrid(shifting(0.3), num_nodes=300), zeros(2), 2)
+    assert result.arrays["w"].numpy() == pytest.approx(0.6, abs=0.12)
+
+
+def test_the_readmes_recipe_for_hospitals_trains_and_binds_the_server(tmp_path):
+    torch.manual_seed(0)
+    x, model = torch.randn(1200, 8), torch.nn.Linear(8, 2)
+    names = {"model": model, "x": x, "y": (x.sum(dim=1) > 0).long()}
+    names |= {"loss": torch.nn.functional.cross_entropy, "patient_ids": torch.arange(1200) // 2}
+    exec(blocks(ROOT / "README.md", "python")[1], names)
+    sites = enrol_sites(tmp_path, [600] * 5, epsilon=1.0, delta=1e-6, neighbours="replace")
+    grid = LocalGrid(names["app"], num_nodes=5, node_config=sites.__getitem__)
+    result = names["strategy"].start(grid, ArrayRecord(model.state_dict()), 5)
+    model.load_state_dict(result.arrays.to_torch_state_dict())
+    assert (model(x).argmax(dim=1) == names["y"]).float().mean() > 0.85
+    assert 0.99 < result.train_metrics_clientapp[5]["server_epsilon"] <= 1
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
     for name in ("beats.csv", "beats.csv.gz"):
         np.savetxt(name, np.full((3, 188), 0.5), delimiter=",")
     for block in blocks(page, "python"):
