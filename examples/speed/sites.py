@@ -1,5 +1,6 @@
 """A site's gradients and its whole round, beside one step of Opacus on the same people."""
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -104,6 +105,7 @@ def _opacus_step(network: str, people: int) -> Callable[[], None]:
 
 def _site_round(network: str, people: int) -> Callable[[], None]:
     """Each call is one site's work from message to reply, under a plan for ten such sites."""
+    logging.getLogger("flwr").setLevel(logging.ERROR)  # these plans are for timing, and too noisy
     model, inputs, labels = _task(network, people)
     app = ClientApp(mods=[ShuffleMod(people=people)])
 

@@ -18,7 +18,7 @@ from .sgd import Training
 from .snapshot import Snapshot
 
 _TINY = 2**14
-_CHANGED_NUMBERS, _RECORD_NUMBERS, _ALL_NUMBERS = 2**19, 2**16, 2**24
+_CHANGED_NUMBERS, _RECORD_NUMBERS, _ALL_NUMBERS = 2**20, 2**16, 2**24
 _MOST_DTYPE_TRIALS = 32
 
 
