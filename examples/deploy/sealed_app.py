@@ -30,9 +30,14 @@ def train(message: Message, context: Context) -> Message:
     weights = message.content.array_records["arrays"]["0"].numpy()
     inputs, labels = read_people(context.node_config["patients"])
 
+    def step(person: int) -> Floats:
+        own = inputs[person].copy()  # some kernels round by where an array lies in memory
+        errors = np.eye(CLASSES)[labels[person]] - softmax(own @ weights)
+        return LEARNING_RATE * np.outer(own, errors)
+
     def updates(people: slice) -> dict[str, Floats]:
-        errors = np.eye(CLASSES)[labels[people]] - softmax(inputs[people] @ weights, axis=1)
-        return {"0": LEARNING_RATE * inputs[people, :, None] * errors[:, None, :]}
+        # One product for the whole slice would round each row by who else is in it.
+        return {"0": np.stack([step(person) for person in range(len(labels))[people]])}
 
     return site_reply(message, context, updates=updates, people=len(labels))
 
@@ -41,7 +46,6 @@ def train(message: Message, context: Context) -> Message:
 def main(grid: Grid, context: Context) -> None:
     config, rounds = context.run_config, int(context.run_config["rounds"])
     inputs, labels = read_people(config["held-out"])
-    among_sites = config["shuffler"] == "sites"
 
     def score(server_round: int, arrays: ArrayRecord) -> MetricRecord:
         accuracy = float(np.mean((inputs @ arrays["0"].numpy()).argmax(axis=1) == labels))
@@ -52,7 +56,7 @@ def main(grid: Grid, context: Context) -> None:
         epsilon=float(config["epsilon"]),
         delta=float(config["delta"]),
         clipping_norm=2 * LEARNING_RATE,
-        t="many" if among_sites else "auto",
+        t="many",
         sites=True,
         min_available_nodes=int(config["nodes"]),
         shuffler=str(config["shuffler"]),
@@ -68,5 +72,5 @@ def main(grid: Grid, context: Context) -> None:
     print(f"Privacy of each of {last['people']} patients, at delta {spent.delta}:")
     print(f"  against the server and whoever sees the model: epsilon {last['server_epsilon']}")
     print(f"  against another hospital: epsilon {last['site_epsilon']}")
-    worst = "every other hospital" if among_sites else "the shuffler"
+    worst = "every other hospital" if config["shuffler"] == "sites" else "the shuffler"
     print(f"  against the server and {worst} together: epsilon {last['local_epsilon']}")
