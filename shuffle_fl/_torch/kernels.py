@@ -50,12 +50,12 @@ def _filter_gradients(
     places = torch.arange(math.prod(padded), device="cpu").view(padded)
     patches = places.unfold(1, height, stride[0]).unfold(2, width, stride[1])
     groups = images[1] // channels
-    index = patches.permute(1, 2, 0, 3, 4).reshape(1, -1).expand(groups, -1)
+    index = patches.permute(1, 2, 0, 3, 4).flatten()
 
     def kernel(gradient: Tensor, images: Tensor, *_: Any) -> tuple[None, Tensor, None]:
         if down or across:
             images = torch.nn.functional.pad(images, [across, across, down, down])
-        columns = images.reshape(groups, -1).gather(1, index)
+        columns = images.reshape(groups, -1).index_select(1, index)
         columns = columns.view(groups, -1, channels * height * width)
         return None, gradient.reshape(groups, -1, columns.shape[1]).bmm(columns).view(weight), None
 
