@@ -32,7 +32,7 @@ def train(message: Message, context: Context) -> Message:
 
     def step(person: int) -> Floats:
         own = inputs[person].copy()  # some kernels round by where an array lies in memory
-        errors = np.eye(CLASSES)[labels[person]] - softmax(own @ weights)
+        errors: Floats = np.eye(CLASSES)[labels[person]] - softmax(own @ weights)
         return LEARNING_RATE * np.outer(own, errors)
 
     def updates(people: slice) -> dict[str, Floats]:
